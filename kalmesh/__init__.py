@@ -1,0 +1,1 @@
+"""Distributed state estimation in sensor networks."""

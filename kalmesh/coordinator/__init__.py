@@ -1,0 +1,1 @@
+"""Compiles a scenario into gain tables, runs them and keeps the record."""

@@ -1,0 +1,1 @@
+"""Exact and Monte-Carlo error, comparison, replay and fitting."""

@@ -1,0 +1,1 @@
+"""Compiles a scenario into one gain table per agent."""

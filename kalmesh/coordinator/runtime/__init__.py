@@ -1,0 +1,1 @@
+"""Runs a plan, in memory or over the network."""

@@ -1,0 +1,1 @@
+"""The user's scenario file and logs, read into checked values."""

@@ -1,0 +1,1 @@
+"""What people look at: the terminal, the report and the live page."""

@@ -1,0 +1,1 @@
+"""Starts, signals and stops named agents, as processes or containers."""

@@ -1,0 +1,23 @@
+"""Every stated limit, in one place. docs/limits.md gives them to users."""
+
+MiB = 1 << 20
+
+AGENTS = 20_000
+NETWORKED_AGENTS = 1_000
+LINKS = 200_000
+STATES = 1_000
+CHANNELS = 1_000
+DELAY_TICKS = 1_000
+TICKS = 10**12
+FAULTS = 1_000
+
+SCENARIO_BYTES = 4 * MiB
+MATRIX_FILE_BYTES = 256 * MiB
+YAML_DEPTH = 32
+YAML_NODES = 2_000_000  # counted after aliases are expanded
+
+REGISTERS = 4_000_000
+PLAN_BYTES = 1024 * MiB  # the gains of all agents that are held at one time
+MESSAGE_BYTES = 1 * MiB  # between agents
+REPORT_BYTES = 64 * MiB  # from an agent to the coordinator
+SPOOL_BYTES = 32 * MiB  # of estimates that an agent keeps for an absent coordinator
