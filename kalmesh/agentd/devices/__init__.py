@@ -1,0 +1,1 @@
+"""Live sensors and actuators, each reached through a URL."""
