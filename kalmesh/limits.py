@@ -10,9 +10,16 @@ CHANNELS = 1_000
 DELAY_TICKS = 1_000
 TICKS = 10**12
 FAULTS = 1_000
+ALL_CHANNELS = 1_000_000  # of all agents together
+ROUNDS = 10_000
+COST_ROWS = 4_000  # agents × states, where a team cost is checked as one matrix
+NAME_BYTES = 200
+MATRIX_ENTRY = 1e150  # its square is still finite
 
 SCENARIO_BYTES = 4 * MiB
 MATRIX_FILE_BYTES = 256 * MiB
+NETWORK_FILE_BYTES = 32 * MiB
+KEY_CHARACTERS = 256
 YAML_DEPTH = 32
 YAML_NODES = 2_000_000  # counted after aliases are expanded
 
