@@ -1,0 +1,140 @@
+"""E[x(t) | all that can have reached the agent], on any directed graph with any delays.
+
+This generalises Theorems 2-4 of Afshari and Mahajan. With D the largest lag to an agent, it keeps an ordinary Kalman
+filter at tick t − D, the anchor, and from there runs D more steps on the readings that have arrived so far.
+"""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from functools import cache
+from itertools import count, permutations
+
+import numpy as np
+
+from kalmesh.agentd.table import Schedule
+from kalmesh.arrays import Indices, Matrix
+from kalmesh.coordinator.design.builder import Builder
+from kalmesh.coordinator.design.design import Design, Gains
+from kalmesh.coordinator.design.expression import Gain, Vector
+from kalmesh.coordinator.design.kalman import Sensors, predict, sensing_period, update
+from kalmesh.coordinator.design.relay import Routes, recent, relay
+from kalmesh.coordinator.scenario.model import Link, Scenario
+
+# Ticks designed in one pass over the agents. Their steps are stacked, which spares most of NumPy's call overhead.
+_BATCH_TICKS = 16
+
+
+def optimal(scenario: Scenario) -> Design:
+    filters = Filters(scenario)
+    for name, builder in filters.builders.items():
+        builder.emit(filters.estimates[name], filters.covariance(name))
+    return Design(filters.builders, filters.gains(), sensing_period(scenario), filters.depth + 1, restartable=True)
+
+
+def central(scenario: Scenario) -> Design:
+    """The reference that has every reading at once."""
+    names = [agent.name for agent in scenario.agents]
+    return optimal(replace(scenario, links=tuple(Link(a, b, delay=0) for a, b in permutations(names, 2))))
+
+
+def alone(scenario: Scenario) -> Design:
+    """The reference without links."""
+    return optimal(replace(scenario, links=()))
+
+
+class Filters:
+    """Every agent's optimal filter, written into its builder but not yet emitted.
+
+    `gains` gives ("K", agent, age), the gain on the readings of `age` ticks ago, and ("P", agent).
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._model = scenario, scenario.model
+        self.routes = Routes(scenario)
+        self.builders = {agent.name: Builder(scenario, agent.name) for agent in scenario.agents}
+        self.depth = max(map(self.routes.depth, self.builders))
+        self._stages = {name: self._stages_of(name) for name in self.builders}
+        self._transition = cache(self._transition_from)
+        arrived = relay(self.builders, self.routes)
+        self.estimates = {name: self._write(builder, arrived[name]) for name, builder in self.builders.items()}
+
+    def covariance(self, name: str) -> Gain:
+        return Gain(("P", name), *self._model.A.shape)
+
+    def _stages_of(self, name: str) -> list[tuple[Sensors, Matrix]]:
+        """By age: the sensors known, and the second moments of their channels' arrival."""
+        depth = self.routes.depth(name)
+        reaching = self.routes.known(name, depth)
+        everyone = Sensors.of(reaching, len(self._model.A))
+        arrival = self.routes.arrival(name, reaching)[np.ix_(everyone.owner, everyone.owner)]
+        lags = np.array([route.lag for route in self.routes.to[name].values()], np.int64)[everyone.owner]
+        known = [np.flatnonzero(lags <= age) for age in range(depth + 1)]
+        return [(everyone.only(channels), arrival[np.ix_(channels, channels)]) for channels in known]
+
+    def _transition_from(self, age: int) -> Schedule:
+        """[A b] on the estimate of `age` ticks ago. Until that tick exists, the prior waits unchanged."""
+        n = len(self._model.A)
+        return Schedule(np.array([np.eye(n, n + 1)] * age + [np.column_stack([self._model.A, self._model.b])]))
+
+    def _write(self, builder: Builder, arrived: dict[str, Vector]) -> Vector:
+        name, stages = builder.agent.name, self._stages[builder.agent.name]
+        depth = len(stages) - 1
+        readings = recent(builder, self.routes, arrived, depth)
+        x = anchor = builder.state(builder.prior)
+        for age in range(depth, -1, -1):
+            C = stages[age][0].C
+            K = Gain(("K", name, age), x.size, len(C))
+            filtered = builder.let(x + K @ builder.residual(readings[age], C @ x))
+            if age or not depth:
+                x = builder.let(self._transition(age) @ builder.stack([filtered, builder.one]))
+            if age == depth:
+                builder.set(anchor, x)
+        return filtered
+
+    def gains(self) -> Iterator[Gains]:
+        anchors: dict[Hashable, _Anchor] = {}
+        anchor_of = {}
+        for name, stages in self._stages.items():
+            key = tuple(self.routes.to[name]), stages[-1][1].tobytes()
+            if key not in anchors:
+                anchors[key] = _Anchor(self._scenario, *stages[-1], memory=self.depth + _BATCH_TICKS)
+            anchor_of[name] = anchors[key]
+        for first in count(0, _BATCH_TICKS):
+            batch: dict[Hashable, Matrix] = {}
+            for name, anchor in anchor_of.items():
+                batch |= self._batch(name, anchor, np.arange(first, first + _BATCH_TICKS))
+            for row in range(_BATCH_TICKS):
+                yield {key: stack[row] for key, stack in batch.items()}
+
+    def _batch(self, name: str, anchor: "_Anchor", ticks: Indices) -> dict[Hashable, Matrix]:
+        stages = self._stages[name]
+        depth = len(stages) - 1
+        K, P = map(np.array, zip(*(anchor.at(int(tick) - depth) for tick in ticks), strict=True))
+        batch: dict[Hashable, Matrix] = {("K", name, depth): K}
+        for age in range(depth - 1, -1, -1):
+            sensors, arrival = stages[age]
+            taken = (ticks - age)[:, None, None]
+            P = np.where(taken > 0, predict(P, self._model), P)
+            due = sensors.due(self._scenario.first_tick + ticks - age) * (taken >= 0)
+            batch["K", name, age], P = update(P, sensors.C, sensors.R, arrival * due)
+        return batch | {("P", name): P}
+
+
+class _Anchor:
+    """The ordinary Kalman filter over some sensors, shared by all the agents that they reach."""
+
+    def __init__(self, scenario: Scenario, sensors: Sensors, arrival: Matrix, memory: int) -> None:
+        self._scenario, self._sensors, self._arrival, self._memory = scenario, sensors, arrival, memory
+        self._steps = {-1: (np.zeros_like(sensors.C.T), scenario.model.P0)}
+        self._latest = -1
+
+    def at(self, tick: int) -> tuple[Matrix, Matrix]:
+        """The gain and the filtered covariance; before tick 0, no gain and the prior."""
+        while self._latest < tick:
+            P = self._steps[self._latest][1]
+            self._latest += 1
+            due = self._sensors.due(self._scenario.first_tick + self._latest)
+            P = predict(P, self._scenario.model) if self._latest else P
+            self._steps[self._latest] = update(P, self._sensors.C, self._sensors.R, self._arrival * due)
+            self._steps.pop(self._latest - self._memory - 1, None)
+        return self._steps[max(tick, -1)]

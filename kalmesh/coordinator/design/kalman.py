@@ -1,0 +1,77 @@
+"""Kalman algebra that the families share. Every function also takes a stack of covariances."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import lcm
+
+import numpy as np
+
+from kalmesh.arrays import Indices, Matrix
+from kalmesh.coordinator.scenario.model import Agent, Model, Scenario
+
+_LONGEST_PERIOD_TICKS = 1 << 20
+
+
+def symmetric(P: Matrix) -> Matrix:
+    return (P + P.mT) / 2
+
+
+def predict(P: Matrix, model: Model) -> Matrix:
+    """A P Aᵀ + Q."""
+    return symmetric(model.A @ P @ model.A.T) + model.Q
+
+
+def update(P: Matrix, C: Matrix, R: Matrix, arrival: Matrix | None = None) -> tuple[Matrix, Matrix]:
+    """The gain and the new covariance, when an absent channel's innovation counts as zero.
+
+    `arrival` is E[γγᵀ] for the 0/1 vector γ of the channels that arrive, and D = diag(E γ). With S = C P Cᵀ + R,
+
+        K = P Cᵀ D (E[γγᵀ] ∘ S)⁻¹
+        P⁺ = (I − K D C) P (I − K D C)ᵀ + K (cov(γ) ∘ C P Cᵀ + E[γγᵀ] ∘ R) Kᵀ
+
+    This is Joseph's form: a sum of positive terms, whatever the round-off in K. A channel that never arrives gets
+    no gain.
+    """
+    if arrival is None:
+        arrival = np.ones_like(R)
+    p = np.diagonal(arrival, axis1=-2, axis2=-1)[..., None]
+    CP = C @ P
+    CPC = symmetric(CP @ C.mT)
+    S = arrival * (CPC + R) + (p == 0) * np.eye(R.shape[-1])
+    K = np.linalg.solve(S, p * CP).mT
+    kept = np.eye(P.shape[-1]) - K @ (p * C)
+    return K, symmetric(kept @ P @ kept.mT + K @ ((arrival - p * p.mT) * CPC + arrival * R) @ K.mT)
+
+
+def sensing_period(scenario: Scenario) -> int:
+    """After this many ticks the pattern of due sensors repeats."""
+    return min(lcm(*(agent.every for agent in scenario.agents)), _LONGEST_PERIOD_TICKS)
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """Several agents' sensors as one."""
+
+    C: Matrix
+    R: Matrix
+    owner: Indices  # for each channel, the position of its agent
+    every: Indices
+
+    @classmethod
+    def of(cls, agents: Sequence[Agent], states: int) -> "Sensors":
+        owner = np.repeat(np.arange(len(agents)), [agent.channels for agent in agents])
+        R, at = np.zeros((len(owner), len(owner))), 0
+        for agent in agents:
+            R[at : at + agent.channels, at : at + agent.channels] = agent.R
+            at += agent.channels
+        C = np.vstack([np.empty((0, states)), *(agent.C for agent in agents)])
+        return cls(C, R, owner, np.array([agent.every for agent in agents], np.int64)[owner])
+
+    def only(self, channels: Indices) -> "Sensors":
+        return Sensors(self.C[channels], self.R[np.ix_(channels, channels)], self.owner[channels], self.every[channels])
+
+    def due(self, ticks: int | Indices) -> Matrix:
+        """1 for each pair of channels that are both read at the tick, else 0."""
+        due = (np.asarray(ticks)[..., None] % self.every == 0).astype(np.float64)
+        pairs: Matrix = due[..., :, None] * due[..., None, :]
+        return pairs

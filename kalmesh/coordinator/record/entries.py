@@ -1,0 +1,47 @@
+"""What a run's record holds beside the agents' blocks."""
+
+from dataclasses import dataclass, field
+
+from kalmesh.agentd.filter import Assignment
+from kalmesh.coordinator.design.plan import Plan
+
+LinkName = tuple[str, str]  # sender, receiver
+
+
+@dataclass(frozen=True)
+class Event:
+    """`kind` is fault-start, fault-end, agent-down, agent-up, link-down, link-up, replan, resumed or warning."""
+
+    tick: int
+    kind: str
+    detail: str
+    agent: str | None = None
+    peer: str | None = None  # for a link, its sender; `agent` is its receiver
+    fault: int | None = None  # the position in the run's faults
+
+
+@dataclass(frozen=True)
+class Outage:
+    """What a plan does without."""
+
+    agents: frozenset[str] = field(default_factory=frozenset)
+    links: frozenset[LinkName] = field(default_factory=frozenset)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A plan's place in a run. Stage 0 is the scenario's own; later ones are replans and further parts."""
+
+    number: int
+    epoch: int
+    origin: int
+    at: int
+    plan: Plan
+
+    @property
+    def ends(self) -> int | None:
+        """The tick from which a further part is needed."""
+        return None if self.plan.until is None else self.origin + self.plan.until
+
+    def assignment(self, name: str) -> Assignment:
+        return Assignment(self.number, self.epoch, self.origin, self.at, self.plan.tables[name])
