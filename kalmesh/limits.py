@@ -20,6 +20,8 @@ SCENARIO_BYTES = 4 * MiB
 MATRIX_FILE_BYTES = 256 * MiB
 NETWORK_FILE_BYTES = 32 * MiB
 KEY_CHARACTERS = 256
+LINE_CHARACTERS = 4_000_000  # in a log or a matrix file
+LOG_GRID_BYTES = 16_384 * MiB  # on disk, at 8 bytes for each tick and channel
 YAML_DEPTH = 32
 YAML_NODES = 2_000_000  # counted after aliases are expanded
 

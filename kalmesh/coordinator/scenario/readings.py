@@ -25,9 +25,13 @@ class Readings:
         self.ticks = os.fstat(self._file.fileno()).st_size // self._row_bytes if channels else 0
 
     def append(self, rows: Matrix) -> None:
-        self._file.seek(self.ticks * self._row_bytes)
+        self.write(self.ticks, rows)
+
+    def write(self, first: int, rows: Matrix) -> None:
+        """Replace or add rows from tick `first`, which is at most `ticks`."""
+        self._file.seek(first * self._row_bytes)
         self._file.write(np.asarray(rows, "<f8").tobytes())
-        self.ticks += len(rows)
+        self.ticks = max(self.ticks, first + len(rows))
 
     def read(self, first: int, count: int) -> Matrix:
         """`count` rows from tick `first`; past the end they are all missing."""
