@@ -129,7 +129,7 @@ def _sensor(key: str, spec: AgentSpec, model: Model, base: Path) -> tuple[Matrix
     else:
         observed = spec.observes or ()
         within(f"{key}.observes", len(observed), limits.CHANNELS, "channels")
-        C = np.zeros((len(observed), n.count))
+        C = np.zeros((len(observed), n.length))
         for row, state in zip(C, observed, strict=True):
             row[model.states.index(known(f"{key}.observes", state, model.states, "a state"))] = 1
     if not len(C):

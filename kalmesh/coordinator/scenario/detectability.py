@@ -1,8 +1,10 @@
 """Warn of agents that cannot detect an unstable mode from the sensors that reach them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kalmesh.arrays import Matrix
 from kalmesh.coordinator.scenario.mistakes import listed
@@ -45,24 +47,31 @@ def _warning(model: Model, agents: list[str], states: tuple[str, ...]) -> str:
     )
 
 
+def _invariant_part(A: NDArray[Any], wanted: Callable[[complex], bool]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """A on the invariant subspace of the wanted eigenvalues, and an orthonormal basis of that subspace."""
+    from scipy.linalg import schur
+
+    # SciPy's stubs know only the two-argument `sort` of the real form.
+    T, Z, count = schur(A, output="complex", sort=wanted)  # type: ignore[call-overload]
+    return T[:count, :count], Z[:, :count]
+
+
 class _SlowModes:
     """The model on its invariant subspace of the modes that are unstable or nearly so, in balanced units."""
 
     def __init__(self, model: Model) -> None:
-        from scipy.linalg import matrix_balance, schur
+        from scipy.linalg import matrix_balance
 
         self._states = model.states
         balanced, (self._units, _) = matrix_balance(model.A, permute=False, separate=True)
-        T, Z, count = schur(balanced, output="complex", sort=lambda value: abs(value) > 1 - _SCATTER)
-        self._A, self._basis = T[:count, :count], Z[:, :count]
+        self._A, self._basis = _invariant_part(balanced, lambda value: abs(value) > 1 - _SCATTER)
+        count = len(self._A)
         # A shift changes no invariant subspace, and exposes the small couplings of a finely sampled model.
         self._shifted = self._A - np.trace(self._A) / max(count, 1) * np.eye(count)
         self._negligible = _RANK * np.linalg.norm(self._shifted) + 1e-13 * np.linalg.norm(balanced)
 
     def undetected_states(self, C: Matrix) -> tuple[str, ...]:
         """The states that take part in an unstable mode which C does not observe, by the orthogonal staircase."""
-        from scipy.linalg import schur
-
         C = C[C.any(axis=1)] * self._units
         rows = C / np.abs(C).max(axis=1, keepdims=True) @ self._basis
         hidden = np.eye(len(self._A), dtype=complex)
@@ -80,8 +89,8 @@ class _SlowModes:
         unstable = eigenvalues[np.abs(eigenvalues) >= _UNSTABLE]
         if not unstable.size:
             return ()
-        _, Z, count = schur(unseen, output="complex", sort=lambda value: np.abs(unstable - value).min() < 1e-4)
-        share = np.linalg.norm(self._basis @ hidden @ Z[:, :count], axis=1)
+        _, modes = _invariant_part(unseen, lambda value: np.abs(unstable - value).min() < 1e-4)
+        share = np.linalg.norm(self._basis @ hidden @ modes, axis=1)
         return tuple(state for state, part in zip(self._states, share, strict=True) if part > 1e-6)
 
 

@@ -68,6 +68,11 @@ def parse(text: str, place: Callable[[int], str]) -> Document:
         raise InputError(f"{place(1)}: this is not valid YAML: {error}.") from None
 
 
+def parse_value(text: str, place: str) -> Any:
+    """A value typed on the command line."""
+    return parse(text, lambda _: place).value
+
+
 def _syntax_error(error: MarkedYAMLError, place: Callable[[int], str]) -> InputError:
     line = (error.problem_mark or error.context_mark).line + 1
     cause = str(error.problem)

@@ -59,15 +59,15 @@ def read_estimator(data: Any, system: Model | Population, agents: Sequence[Agent
         pair = section(_Coupling, key, item)
         between = tuple(known(f"{key}.between", name, names) for name in pair.between)
         coupling.append(Coupling(between, square(f"{key}.weight", pair.weight, n)))
-    _check_coupled_cost(np.eye(n.count) if own is None else own, coupling)
+    _check_coupled_cost(np.eye(n.length) if own is None else own, coupling)
 
     cost = None
     if spec.cost is not None:
         if own is not None or coupling:
             raise Mistake("estimator.cost", "gives the whole cost, so it cannot be combined with `own` or `coupling`.")
-        count = len(agents) * n.count
+        count = len(agents) * n.length
         within("estimator.cost", count, limits.COST_ROWS, "rows (agents × states)")
-        stacked = Size(count, f"{counted(len(agents), 'agent')} with {counted(n.count, 'state')} need {count}")
+        stacked = Size(count, f"{counted(len(agents), 'agent')} with {counted(n.length, 'state')} need {count}")
         cost = semidefinite("estimator.cost", square("estimator.cost", spec.cost, stacked))
     return Estimator(kind, own, tuple(coupling), cost, spec.window, spec.hub, spec.form, spec.rounds, spec.steady)
 
@@ -82,7 +82,7 @@ def _check_coupled_cost(own: Matrix, coupling: Sequence[Coupling]) -> None:
     n = len(own)
     if len(names) * n > limits.COST_ROWS:
         raise Mistake(key, f"must be positive semidefinite in a cost of over {limits.COST_ROWS:,} rows.")
-    S = np.kron(np.eye(len(names)), own)
+    S = np.kron(np.eye(len(names)), own).astype(np.float64, copy=False)
     blocks = S.reshape(len(names), n, len(names), n)
     for pair in coupling:
         i, j = map(names.index, pair.between)

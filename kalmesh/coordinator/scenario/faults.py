@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from kalmesh.agentd.faults import KINDS, PROCESS_KINDS, SENSOR_KINDS, Fault
-from kalmesh.coordinator.scenario.document import parse
+from kalmesh.coordinator.scenario.document import parse_value
 from kalmesh.coordinator.scenario.mistakes import Mistake, known, placed, shown
 from kalmesh.coordinator.scenario.model import Scenario
 from kalmesh.coordinator.scenario.schema import (
@@ -106,12 +106,9 @@ def _check_target(key: str, fault: Fault, scenario: Scenario) -> None:
 
 def _short_form(key: str, text: str) -> Any:
     """`drop link=[a,b] probability=0.3`, or a YAML mapping."""
-
-    def value(written: str) -> Any:
-        return parse(written, lambda _: f"the fault {shown(text)}").value
-
+    place = f"the fault {shown(text)}"
     if re.match(r"\s*(\{|\w+:)", text):
-        return value(text)
+        return parse_value(text, place)
     # Quoted text and lists are matched only to be stepped over.
     keys = [found for found in re.finditer(r"""(?<=[=,\[])(?:"[^"]*"|'[^']*')|(?<!\S)(\w+)=""", text) if found[1]]
     starts = [found.start() for found in keys] + [len(text)]
@@ -123,7 +120,7 @@ def _short_form(key: str, text: str) -> Any:
         if name in data:
             raise Mistake(key, f"gives `{name}` twice.")
         bare_list = name in ("link", "agents") and not written.startswith("[")
-        data[name] = value(f"[{written}]" if bare_list else written)
+        data[name] = parse_value(f"[{written}]" if bare_list else written, place)
     return data
 
 

@@ -24,7 +24,7 @@ _NUMBER = re.compile(rf"{NUMBER}|[-+]?\.?(nan|inf|infinity)", re.IGNORECASE)
 class Size(NamedTuple):
     """A dimension, and the reason for it in words."""
 
-    count: int
+    length: int
     reason: str
 
     @classmethod
@@ -84,17 +84,17 @@ def first_size(given: Mapping[str, Matrix], *candidates: tuple[str, int]) -> int
 
 def vector(key: str, given: Matrix | None, size: Size) -> Matrix:
     if given is None or given.ndim == 0:
-        return np.full(size.count, 0.0 if given is None else given)
+        return np.full(size.length, 0.0 if given is None else given)
     if given.size != max(given.shape):
         raise Mistake(key, f"is {_shape(given)}, but must be a vector.")
-    if given.size != size.count:
+    if given.size != size.length:
         raise Mistake(key, f"has {counted(given.size, 'value')}, but {size.reason}.")
     return given.ravel()
 
 
 def rows_of(key: str, given: Matrix, columns: Size) -> int:
     """The height of a matrix such as C, which is free: a number is square, and a flat list is one row."""
-    rows = columns.count if given.ndim == 0 else 1 if given.ndim == 1 else given.shape[-2]
+    rows = columns.length if given.ndim == 0 else 1 if given.ndim == 1 else given.shape[-2]
     within(key, rows, limits.CHANNELS, "rows")
     return int(rows)
 
@@ -102,18 +102,20 @@ def rows_of(key: str, given: Matrix, columns: Size) -> int:
 def matrix(key: str, given: Matrix, rows: Size, columns: Size, *, per_tick: bool = False) -> Matrix:
     """`given` at full size; with `per_tick`, as a stack of matrices."""
     if given.ndim == 0:
-        if rows.count != columns.count and given != 0:
+        if rows.length != columns.length and given != 0:
             raise Mistake(key, f"is one number, which needs a square matrix, but {rows.reason} and {columns.reason}.")
-        given = given * np.eye(rows.count, columns.count) + 0.0
+        given = given * np.eye(rows.length, columns.length) + 0.0
     elif given.ndim == 1:
-        needed = rows if columns.count == 1 and rows.count > 1 else columns
-        if len(given) != needed.count:
+        needed = rows if columns.length == 1 and rows.length > 1 else columns
+        if len(given) != needed.length:
             raise Mistake(key, f"has {counted(len(given), 'value')}, but {needed.reason}.")
-        given = np.diag(given) if rows.count == columns.count else given.reshape((-1, 1) if needed is rows else (1, -1))
+        given = (
+            np.diag(given) if rows.length == columns.length else given.reshape((-1, 1) if needed is rows else (1, -1))
+        )
     if given.ndim == 3 and not per_tick:
         raise Mistake(key, f"is {_shape(given)}, but only a population takes one matrix per tick.")
     for noun, count, size in (("column", given.shape[-1], columns), ("row", given.shape[-2], rows)):
-        if count != size.count:
+        if count != size.length:
             raise Mistake(key, f"has {counted(count, noun)}, but {size.reason}. It is {_shape(given)}.")
     return given[None] if per_tick and given.ndim == 2 else given
 
@@ -123,9 +125,10 @@ def _shape(given: Matrix) -> str:
 
 
 def _scales(M: Matrix) -> Matrix:
-    """√(Mᵢᵢ Mⱼⱼ), which frees a test of the units. The floor keeps a variance that is zero but for round-off harmless."""
-    variances = np.abs(np.diagonal(M))
-    deviations = np.sqrt(np.maximum(variances, 1e-10 * np.abs(M).max() or 1.0))
+    """√(Mᵢᵢ Mⱼⱼ), which frees a test of the units. The floor is for variances that are zero but for round-off."""
+    variances = np.diagonal(M)
+    noise = 8 * _EPSILON * np.abs(M).max() or 1.0
+    deviations = np.sqrt(np.where(variances > noise, variances, np.maximum(-variances, noise / ROUND_OFF)))
     return np.outer(deviations, deviations)
 
 
@@ -153,8 +156,8 @@ def semidefinite(key: str, M: Matrix, when: str = "") -> Matrix:
         raise Mistake(key, f"{when}is not positive semidefinite: {_weakest(M)}.")
     if values[0] >= -100 * len(M) * _EPSILON:
         return M
-    M = M - scales * ((vectors * np.minimum(values, 0)) @ vectors.T)
-    return (M + M.T) / 2
+    repaired: Matrix = M - scales * ((vectors * np.minimum(values, 0)) @ vectors.T)
+    return (repaired + repaired.T) / 2
 
 
 def definite(key: str, M: Matrix, when: str = "") -> Matrix:

@@ -64,7 +64,7 @@ def read_array(key: str, reference: str, base: Path) -> Any:
 
 def _read_matlab(key: str, path: Path, name: str | None) -> Any:
     from scipy.io import loadmat, whosmat
-    from scipy.sparse import issparse
+    from scipy.sparse import csc_array, issparse
 
     shapes = {variable: shape for variable, shape, _ in whosmat(str(path))}
     if not name and len(shapes) != 1:
@@ -75,5 +75,5 @@ def _read_matlab(key: str, path: Path, name: str | None) -> Any:
     if math.prod(shapes[name]) > _MOST_NUMBERS:
         raise Mistake(key, f"names {name} in {path}, which is over the limit of {_MOST_NUMBERS:,} numbers.")
     value: Any = loadmat(str(path), variable_names=[name])[name]
-    value = value.toarray() if issparse(value) else value
+    value = csc_array(value).toarray() if issparse(value) else value
     return value.reshape(()) if value.size == 1 else value  # MATLAB has no scalars

@@ -51,6 +51,7 @@ def read_network(data: Any, agents: Sequence[Agent], seed: int, base: Path) -> t
         return _collect(
             link for k, item in enumerate(spec.links) for link in _listed(f"network.links.{k}", item, spec, names)
         )
+    pairs: Iterable[tuple[int, int]]
     if spec.radius is not None:
         pairs = _within_radius(agents, spec.radius)
     else:

@@ -3,11 +3,14 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from itertools import count, takewhile
 from typing import Any
+
+import numpy as np
 
 from kalmesh import limits
 from kalmesh.agentd.faults import Fault
-from kalmesh.coordinator.scenario.document import parse
+from kalmesh.coordinator.scenario.document import parse_value
 from kalmesh.coordinator.scenario.faults import KEYS
 from kalmesh.coordinator.scenario.mistakes import Mistake, child, counted, known, placed, shown
 from kalmesh.coordinator.scenario.model import Agent, Link, Model, Scenario
@@ -37,7 +40,7 @@ def apply(data: Any, places: dict[str, str], overrides: Sequence[str]) -> Any:
         key = (item[:skip] + tail).strip()
         if not equals or not key or key.count(".") > limits.YAML_DEPTH:
             raise InputError(f"{place}: write KEY=VALUE, as in --set run.ticks=500.")
-        value = parse(text, lambda _, place=place: place).value  # type: ignore[misc]
+        value = parse_value(text, place)
         with placed({"": place}):
             data = _with(data, "", key, value)
         for stale in [other for other in places if other.startswith(f"{key}.")]:
@@ -50,7 +53,11 @@ def apply(data: Any, places: dict[str, str], overrides: Sequence[str]) -> Any:
 
 def _with(node: Any, at: str, path: str, value: Any) -> Any:
     head, _, rest = path.partition(".")
-    if isinstance(node, list | tuple) or getattr(node, "ndim", 0) or (node is None and at == "faults"):
+    if (
+        isinstance(node, list | tuple)
+        or (isinstance(node, np.ndarray) and node.ndim)
+        or (node is None and at == "faults")
+    ):
         items = [] if node is None else list(node)
         if not head.isdecimal() or len(head) > 9 or int(head) > len(items):
             raise Mistake(at, f"is a list of {counted(len(items), 'item')}, counted from 0; it has no {shown(head)}.")
@@ -65,18 +72,31 @@ def _with(node: Any, at: str, path: str, value: Any) -> Any:
         raise Mistake(at, f"is {shown(node)}, which has no part {shown(head)}; set it as a whole.")
     mapping = dict(node or {})
     if at == "agents":
-        matches = [name for name in mapping if path == name or path.startswith(f"{name}.")]
-        if matches or (rest and not isinstance(value, Mapping)):
-            head = known("the key", max(matches, key=len, default=path.rpartition(".")[0]), mapping)
-        else:
-            head = path
-        rest = path[len(head) + 1 :]
-    elif value is not None:
+        return _with_agent(mapping, path, value)
+    if value is not None:
         for rivals in _RIVALS.get(at.partition(".")[0], []):
             if head in rivals:
                 mapping = {name: old for name, old in mapping.items() if name == head or name not in rivals}
     mapping[head] = _with(mapping.get(head), child(at, head), rest, value) if rest else value
     return mapping
+
+
+def _with_agent(agents: dict[str, Any], path: str, value: Any) -> dict[str, Any]:
+    """A name may hold dots, so the longest one that fits is taken."""
+    if fitting := [name for name in agents if f"{path}.".startswith(f"{name}.")]:
+        name = max(fitting, key=len)
+        names, rest = [name], path[len(name) + 1 :]
+    elif "." not in path or isinstance(value, Mapping):
+        names, rest = [path], ""
+    else:
+        # A checked scenario has NAME1, NAME2, ... where its file had NAME with `copies`.
+        name, _, rest = path.rpartition(".")
+        names = list(takewhile(agents.__contains__, (f"{name}{k}" for k in count(1))))
+        if not names or f"{name}0" in agents:
+            known("the key", name, agents)
+        if rest == "copies":
+            raise Mistake(f"agents.{path}", "cannot be changed here; set it on the scenario file.")
+    return agents | {name: _with(agents[name], f"agents.{name}", rest, value) if rest else value for name in names}
 
 
 def as_mapping(scenario: Scenario) -> dict[str, Any]:

@@ -3,8 +3,9 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
+from functools import cache
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -103,20 +104,24 @@ def entries(key: str, data: Any) -> dict[str, Any]:
     return {str(name): value for name, value in data.items() if value is not None}
 
 
-def only_keys(key: str, data: Mapping[str, Any], allowed: Collection[str], of: str = "") -> None:
-    for name in data:
+def only_keys(key: str, names: Iterable[str], allowed: Collection[str], of: str = "") -> None:
+    for name in names:
         if name not in allowed:
             hint = "Put a space after the colon." if ":" in name else suggestion(name, allowed)
             raise Mistake(child(key, name), f"is not a known key{of}. {hint}")
 
 
+@cache
+def _keys(spec: type[BaseModel]) -> list[str]:
+    return [field.alias or name for name, field in spec.model_fields.items()]
+
+
 def section(spec: type[Spec], key: str, data: Any) -> Spec:
     given = entries(key, data)
+    only_keys(key, map(str, data or ()), _keys(spec))
     try:
         return spec.model_validate(given)
     except ValidationError as failure:
-        # A misspelt key is the cause of the missing one, so it is reported first.
-        only_keys(key, given, [field.alias or name for name, field in spec.model_fields.items()])
         error = failure.errors()[0]
     for part in error["loc"][:1]:
         key = child(key, part)

@@ -145,7 +145,7 @@ def _width(given: dict[str, Matrix], name: str, square: str, rows: Size) -> int:
     """The columns of B, E or S: its own if it is written in full, else those of the square matrix that goes with it."""
     if _tall(given, name):
         return int(given[name].shape[-1])
-    return first_size(given, (square, -1), (name, -1)) or rows.count
+    return first_size(given, (square, -1), (name, -1)) or rows.length
 
 
 def _noise_size(given: dict[str, Matrix], name: str, covariance: str, rows: Size) -> Size:
