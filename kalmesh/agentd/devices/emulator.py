@@ -67,7 +67,7 @@ class PseudoTerminal(Stream):
 class Emulator:
     """With a `drive` it answers each line it is driven with; without, it reports `value` at `rate_hz`.
 
-    The URLs are the agent's, as its scenario has them. What comes from the sink goes to `show`, warnings to `tell`.
+    The URLs are the agent's, as its scenario has them.
     """
 
     def __init__(self, source: str | None, drive: str | None, sink: str | None, instrument: Instrument, seed: int):
@@ -84,16 +84,17 @@ class Emulator:
         self,
         value: Sequence[float],
         rate_hz: float,
-        duration_s: float,
+        stopped: Callable[[], bool],
         show: Callable[[str], None],
         tell: Callable[[str], None],
     ) -> None:
+        """What comes from the sink goes to `show`, and warnings go to `tell`."""
         free_running = "source" in self._urls and "drive" not in self._urls
         next_report = time.monotonic()
-        end = next_report + duration_s
         with ExitStack() as stack:
             self._connect(stack)
-            while (now := time.monotonic()) < end:
+            while not stopped():
+                now = time.monotonic()
                 if free_running and now >= next_report:
                     self._report(np.array(value, dtype=np.float64))
                     next_report = max(next_report + 1 / rate_hz, now)

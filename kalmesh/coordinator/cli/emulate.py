@@ -3,6 +3,7 @@
 import math
 import signal
 import sys
+import time
 from typing import Annotated
 
 import typer
@@ -34,5 +35,5 @@ def emulate(
     emulator = Emulator(source, drive, sink, Instrument(bias, noise, quantum), seed)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # so that the emulated port is removed
     typer.echo("Emulating a device. Ctrl-C unplugs it.", err=True)
-    duration_s = math.inf if duration is None else duration
-    emulator.run(values, rate, duration_s, typer.echo, lambda warning: typer.echo(warning, err=True))
+    end = math.inf if duration is None else time.monotonic() + duration
+    emulator.run(values, rate, lambda: time.monotonic() >= end, typer.echo, lambda text: typer.echo(text, err=True))
