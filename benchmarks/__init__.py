@@ -1,0 +1,1 @@
+"""Measurements of Kalmesh, each run as `python -m benchmarks.NAME`."""
