@@ -28,6 +28,10 @@ def test_lines_are_kept_after_a_long_row():
     assert parse(f"a: {BROKEN_ROW}\nb:\n  - {{c: 1}}", str).places == {"a": "1", "b": "6", "b.0": "7", "b.0.c": "7"}
 
 
+def test_a_no_break_space_is_a_space():
+    assert parse("a:\n\xa0\xa0b:\xa01", str).value == {"a": {"b": 1}}
+
+
 ALIASES = "a0: &a0 [1, 1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 9}]\n" for k in range(12))
 
 
@@ -41,6 +45,8 @@ ALIASES = "a0: &a0 [1, 1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [{f'*a{k}, ' * 9
         ("a: 1\n---\nb: 2", "2: a second YAML document"),
         ("a: [1, 2\nb: 3", "2: this is not valid YAML.*from line 1"),
         ("a: 1\nb: \x07", "2: the control character"),
+        ("# \ufffd\na: Ga\ufffd", "2: .* damaged character"),
+        ("```yaml\na: 1", "1: .* backquote"),
         ("[a]: 1", "1: a key must be a name"),
     ],
 )

@@ -26,6 +26,7 @@ def yard(load_yard):
         ("corrupt", Fault("corrupt", 100)),
         ("partition agents=north", Fault("partition", 100, agents=("north",))),
         ("skew agent=east offset=-250ms", Fault("skew", 100, agent="east", offset=-0.25)),
+        ("skew agent=east offset=0ms", Fault("skew", 100, agent="east")),
         ("spike agent=east size=-3 burst=4", Fault("spike", 100, agent="east", size=-3, burst=4)),
     ],
 )

@@ -55,7 +55,7 @@ class Document(NamedTuple):
 def parse(text: str, place: Callable[[int], str]) -> Document:
     """`place` words a line number for messages. Keys are always text."""
     builder = _Builder(place)
-    text = builder.lift_rows(text)
+    text = builder.lift_rows(text.replace("\xa0", " "))  # no-break spaces come with text pasted from a page
     try:
         with warnings.catch_warnings(action="ignore"):
             return Document(builder.document(YAML(typ="safe", pure=True).parse(text)), builder.places)
@@ -78,6 +78,8 @@ def _syntax_error(error: MarkedYAMLError, place: Callable[[int], str]) -> InputE
     cause = str(error.problem)
     if "'\\t'" in cause:
         cause = "it has a tab where YAML needs spaces"
+    elif "'`'" in cause:
+        cause = "it has a backquote; remove any ``` lines that were pasted with it"
     elif error.context_mark and error.context_mark.line + 1 != line:
         cause += f" ({error.context} from line {error.context_mark.line + 1})"
     return InputError(f"{place(line)}: this is not valid YAML: {cause}.")
@@ -136,6 +138,8 @@ class _Builder:
     def _text(self, event: Any) -> str:
         """A scalar's text. What looked like a row inside it is put back."""
         text = str(event.value)
+        if "\ufffd" in text:
+            raise self._error(event, f"{shown(text)} has a damaged character; retype it and save the file as UTF-8.")
         return _MARKER.sub(lambda marker: self._rows[int(marker[1])], text) if self._rows else text
 
     def _node(self, event: Any, key: str, depth: int) -> Any:

@@ -4,11 +4,12 @@ import math
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from kalmesh import limits
+from kalmesh.coordinator.scenario.logs.matrix import read_matrix
 from kalmesh.coordinator.scenario.mistakes import Mistake, listed, shown, suggestion
 from kalmesh.errors import InputError
 
@@ -42,8 +43,6 @@ def read_array(key: str, reference: str, base: Path) -> Any:
         raise Mistake(key, f"must be a number, a list, or a .csv, .npy or file.mat:name path, not {shown(reference)}.")
     path = existing_file(key, name, base, limits.MATRIX_FILE_BYTES)
     if suffix in _TABLES:
-        from kalmesh.coordinator.scenario.logs.matrix import read_matrix
-
         try:
             return read_matrix(path)
         except InputError as error:
@@ -64,7 +63,7 @@ def read_array(key: str, reference: str, base: Path) -> Any:
 
 def _read_matlab(key: str, path: Path, name: str | None) -> Any:
     from scipy.io import loadmat, whosmat
-    from scipy.sparse import csc_array, issparse
+    from scipy.sparse import issparse
 
     shapes = {variable: shape for variable, shape, _ in whosmat(str(path))}
     if not name and len(shapes) != 1:
@@ -75,5 +74,5 @@ def _read_matlab(key: str, path: Path, name: str | None) -> Any:
     if math.prod(shapes[name]) > _MOST_NUMBERS:
         raise Mistake(key, f"names {name} in {path}, which is over the limit of {_MOST_NUMBERS:,} numbers.")
     value: Any = loadmat(str(path), variable_names=[name])[name]
-    value = csc_array(value).toarray() if issparse(value) else value
+    value = cast(Any, value).toarray() if issparse(value) else value
     return value.reshape(()) if value.size == 1 else value  # MATLAB has no scalars

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from kalmesh.arrays import Matrix
+from kalmesh.coordinator.scenario.logs.read import read_log
+from kalmesh.coordinator.scenario.logs.spec import LogSpec
 from kalmesh.coordinator.scenario.mistakes import Mistake, counted, known
 from kalmesh.coordinator.scenario.model import Scenario
 from kalmesh.coordinator.scenario.readings import Readings
@@ -17,15 +19,13 @@ from kalmesh.coordinator.scenario.schema import section
 def read_readings(data: Any, scenario: Scenario, base: Path) -> tuple[Readings, list[str]]:
     if not scenario.channels:
         raise Mistake("readings", "has no use, since no agent has a sensor.")
-    if isinstance(data, str | os.PathLike) or (isinstance(data, list) and data and isinstance(data[0], str)):
+    if isinstance(data, str | os.PathLike) or (
+        isinstance(data, list) and data and isinstance(data[0], str | os.PathLike)
+    ):
         data = {"files": data}
     if not isinstance(data, Mapping):
         rows = _table("readings", data, scenario.channels, "the agents have")
     elif _is_log(data, scenario):
-        from kalmesh.coordinator.scenario.logs.read import read_log
-        from kalmesh.coordinator.scenario.logs.spec import LogSpec
-
-        data = {key: os.fspath(value) if isinstance(value, os.PathLike) else value for key, value in data.items()}
         return read_log(section(LogSpec, "readings", data), scenario.agents, base, scenario.refuse)
     else:
         rows = _by_agent({str(name): values for name, values in data.items()}, scenario)

@@ -1,10 +1,8 @@
 """The kinds of value that a scenario holds, and the checking of one section against its keys."""
 
-import math
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
-from decimal import Decimal
 from functools import cache
 from typing import Annotated, Any, TypeVar
 
@@ -12,11 +10,8 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from kalmesh import limits
-from kalmesh.coordinator.scenario.document import NUMBER
+from kalmesh.coordinator.scenario.durations import parse_duration
 from kalmesh.coordinator.scenario.mistakes import Mistake, child, shown, suggestion
-
-_SECONDS = {"us": "1e-6", "µs": "1e-6", "ms": "1e-3", "": "1", "s": "1", "min": "60", "h": "3600", "d": "86400"}
-_DURATION = re.compile(rf"\s*({NUMBER})\s*({'|'.join(_SECONDS)})\s*")
 
 Spec = TypeVar("Spec", bound=BaseModel)
 
@@ -58,13 +53,18 @@ def _pair(names: tuple[str, ...]) -> tuple[str, ...]:
     return names
 
 
-def _seconds(value: Any) -> float:
-    value = _number(value)
-    match = _DURATION.fullmatch(str(value)) if isinstance(value, str | int | float) else None
-    if not match or not math.isfinite(float(match[1])):
-        raise ValueError(f"must be a duration such as 50ms, 2s, 30min or a number of seconds, not {shown(value)}")
-    # In decimal, so that 9ms and 0.009 are the same number.
-    return float(Decimal(repr(float(match[1]))) * Decimal(_SECONDS[match[2]]))
+def _seconds(value: Any) -> Any:
+    """A duration of either sign. A number passes untouched, so that a stored one loads to the bit."""
+    if not isinstance(value, str):
+        return _number(value)
+    if re.fullmatch(r"[-+]?0(\.0*)? ?[mu]?s", value):
+        return 0.0
+    try:
+        return -parse_duration(value[1:]) if value.startswith("-") else parse_duration(value.removeprefix("+"))
+    except ValueError:
+        raise ValueError(
+            f"must be a duration such as 50ms, 2s, 30min or a number of seconds, not {shown(value)}"
+        ) from None
 
 
 Name = Annotated[str, BeforeValidator(_name)]
@@ -128,7 +128,11 @@ def section(spec: type[Spec], key: str, data: Any) -> Spec:
     if error["type"] == "missing":
         raise Mistake(key, "is missing.")
     if error["type"] == "value_error":
-        raise Mistake(key, f"{str(error['ctx']['error']).rstrip('.')}.")
-    wanted = re.sub(r"^\w+ should|, unable to .*|, got a .*", "", error["msg"]).strip()
+        cause = str(error["ctx"]["error"]).rstrip(".")
+        raise Mistake(key, f"{cause}." if cause.startswith(("must ", "has ")) else f"is not valid: {cause}.")
+    if " should " not in error["msg"]:
+        raise Mistake(key, f"cannot be {shown(error['input'])}.")
+    wanted = re.sub(r"^.* should|, unable to .*|, got a .*", "", error["msg"]).strip()
     wanted = wanted.replace("valid ", "").replace("a integer", "a whole number").replace("tuple", "list")
+    wanted = wanted.replace("a boolean", "true or false")
     raise Mistake(key, f"must {wanted}, not {shown(error['input'])}.")
