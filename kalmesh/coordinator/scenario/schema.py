@@ -127,6 +127,8 @@ def section(spec: type[Spec], key: str, data: Any) -> Spec:
         key = child(key, part)
     if error["type"] == "missing":
         raise Mistake(key, "is missing.")
+    if error["type"] == "too_short":
+        raise Mistake(key, "is empty.")
     if error["type"] == "value_error":
         cause = str(error["ctx"]["error"]).rstrip(".")
         raise Mistake(key, f"{cause}." if cause.startswith(("must ", "has ")) else f"is not valid: {cause}.")
