@@ -14,6 +14,7 @@ ALL_CHANNELS = 1_000_000  # of all agents together
 ROUNDS = 10_000
 COST_ROWS = 4_000  # agents × states, where a team cost is checked as one matrix
 NAME_BYTES = 200
+FIT_CHANNELS = 200
 MATRIX_ENTRY = 1e150  # its square is still finite
 
 SCENARIO_BYTES = 4 * MiB
