@@ -28,6 +28,7 @@ YAML_NODES = 2_000_000  # counted after aliases are expanded
 
 REGISTERS = 4_000_000
 PLAN_BYTES = 1024 * MiB  # the gains of all agents that are held at one time
+DESIGN_TICK_FLOPS = 10**11  # to design one tick of team or cikf gains: a few seconds
 MESSAGE_BYTES = 1 * MiB  # between agents
 REPORT_BYTES = 64 * MiB  # from an agent to the coordinator
 SPOOL_BYTES = 32 * MiB  # of estimates that an agent keeps for an absent coordinator

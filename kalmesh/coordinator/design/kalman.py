@@ -1,4 +1,4 @@
-"""Kalman algebra that the families share. Every function also takes a stack of covariances."""
+"""Kalman algebra that the families share. `predict` and `update` also take a stack of covariances."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -41,6 +41,15 @@ def update(P: Matrix, C: Matrix, R: Matrix, arrival: Matrix | None = None) -> tu
     K = np.linalg.solve(S, p * CP).mT
     kept = np.eye(P.shape[-1]) - K @ (p * C)
     return K, symmetric(kept @ P @ kept.mT + K @ ((arrival - p * p.mT) * CPC + arrival * R) @ K.mT)
+
+
+def root(covariance: Matrix) -> Matrix:
+    """L with L Lᵀ = covariance, which may be singular. Scaling first keeps small variances beside large ones."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    L: Matrix = scale[:, None] * (vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))) @ vectors.T
+    return L
 
 
 def sensing_period(scenario: Scenario) -> int:

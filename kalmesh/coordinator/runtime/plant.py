@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from kalmesh.arrays import Matrix
+from kalmesh.coordinator.design.kalman import root
 from kalmesh.coordinator.scenario.model import Population, Scenario
 from kalmesh.coordinator.scenario.readings import Readings
 
@@ -41,15 +42,6 @@ def world_of(
 def is_simulated(scenario: Scenario, readings: Readings | None) -> bool:
     sensors = [agent for agent in scenario.agents if agent.channels]
     return readings is None and (not sensors or any(agent.drive or not agent.source for agent in sensors))
-
-
-def root(covariance: Matrix) -> Matrix:
-    """L with L Lᵀ = covariance, which may be singular. Scaling first keeps small variances beside large ones."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    safe = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
-    L: Matrix = scale[:, None] * (vectors * np.sqrt(np.where(values > 1e-14, values, 0.0))) @ vectors.T
-    return L
 
 
 class _Clocked:

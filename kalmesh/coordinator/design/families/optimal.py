@@ -45,16 +45,20 @@ def alone(scenario: Scenario) -> Design:
 class Filters:
     """Every agent's optimal filter, written into its builder but not yet emitted.
 
-    `gains` gives ("K", agent, age), the gain on the readings of `age` ticks ago, and ("P", agent).
+    `gains` gives ("K", agent, age), the gain on the readings of `age` ticks ago, and ("P", agent). `steps[agent][age]`
+    holds the prediction of those readings and their innovation.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, aligned: bool = False, perfect: bool = False) -> None:
+        """`aligned` puts all anchors at the same tick. `perfect` designs as if nothing were ever absent."""
         self._scenario, self._model = scenario, scenario.model
+        self._aligned, self._perfect = aligned, perfect
         self.routes = Routes(scenario)
         self.builders = {agent.name: Builder(scenario, agent.name) for agent in scenario.agents}
         self.depth = max(map(self.routes.depth, self.builders))
         self._stages = {name: self._stages_of(name) for name in self.builders}
         self._transition = cache(self._transition_from)
+        self.steps: dict[str, dict[int, tuple[Vector, Vector]]] = {name: {} for name in self.builders}
         arrived = relay(self.builders, self.routes)
         self.estimates = {name: self._write(builder, arrived[name]) for name, builder in self.builders.items()}
 
@@ -63,10 +67,12 @@ class Filters:
 
     def _stages_of(self, name: str) -> list[tuple[Sensors, Matrix]]:
         """By age: the sensors known, and the second moments of their channels' arrival."""
-        depth = self.routes.depth(name)
+        depth = self.depth if self._aligned else self.routes.depth(name)
         reaching = self.routes.known(name, depth)
         everyone = Sensors.of(reaching, len(self._model.A))
         arrival = self.routes.arrival(name, reaching)[np.ix_(everyone.owner, everyone.owner)]
+        if self._perfect:
+            arrival = np.ones_like(arrival)
         lags = np.array([route.lag for route in self.routes.to[name].values()], np.int64)[everyone.owner]
         known = [np.flatnonzero(lags <= age) for age in range(depth + 1)]
         return [(everyone.only(channels), arrival[np.ix_(channels, channels)]) for channels in known]
@@ -84,7 +90,10 @@ class Filters:
         for age in range(depth, -1, -1):
             C = stages[age][0].C
             K = Gain(("K", name, age), x.size, len(C))
-            filtered = builder.let(x + K @ builder.residual(readings[age], C @ x))
+            predicted = builder.let(C @ x)
+            innovation = builder.residual(readings[age], predicted)
+            self.steps[name][age] = predicted, innovation
+            filtered = builder.let(x + K @ innovation)
             if age or not depth:
                 x = builder.let(self._transition(age) @ builder.stack([filtered, builder.one]))
             if age == depth:
