@@ -1,0 +1,44 @@
+"""Theorem 1 of Afshari and Mahajan: the best estimates of the form x̂ᵢ = μ + Fᵢ (local estimate − μ), with μ = E[x].
+
+The table holds Gᵢ = Fᵢ − I, which keeps its precision when an unstable state has moved far from μ.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from kalmesh.coordinator.design.design import Design, Gains
+from kalmesh.coordinator.design.expression import Gain
+from kalmesh.coordinator.design.families.optimal import Filters
+from kalmesh.coordinator.design.families.team_correction import Corrector, team_design
+from kalmesh.coordinator.design.families.team_window import check_window, windows
+from kalmesh.coordinator.design.relay import Routes
+from kalmesh.coordinator.design.team_cost import cost_matrix
+from kalmesh.coordinator.scenario.model import Scenario
+
+# A local estimate that varies less than this, in standard deviations of the state, is left as it is.
+_STILL = 1e-9
+
+
+def team_scaled(scenario: Scenario) -> Design:
+    model = scenario.model
+    corrector = Corrector(scenario, cost_matrix(scenario))
+    check_window(Routes(scenario), whitens_innovations=False)
+    filters = Filters(scenario, aligned=True, perfect=True)
+    for name, builder in filters.builders.items():
+        mean, local = builder.state(builder.prior), filters.estimates[name]
+        builder.emit(local + Gain(("G", name), *model.A.shape) @ (local - mean), filters.covariance(name))
+        builder.set(mean, model.A @ mean + model.b)
+    return team_design(filters, _gains(filters, corrector))
+
+
+def _gains(filters: Filters, corrector: Corrector) -> Iterator[Gains]:
+    for window in windows(filters, with_deviation=True):
+        spread = np.linalg.norm(window.deviation, axis=1)
+        weight = 1 / np.where(spread > 0, spread, np.inf)
+        U, sizes, features = np.linalg.svd(weight[:, None] * (window.deviation - window.errors), full_matrices=False)
+        real = (sizes > _STILL)[..., None]
+        whiten = U.mT * weight / np.where(real, sizes[..., None], np.inf)
+        G, predicted = corrector.best(window.errors, list(features * real))
+        scaled = {("G", name): gain for name, gain in zip(filters.builders, np.array(G) @ whiten, strict=True)}
+        yield {**window.gains, **predicted, **scaled}
