@@ -20,4 +20,15 @@ def parse_duration(value: object) -> float:
     return seconds
 
 
+def duration_unit(seconds: float) -> str:
+    """The unit in which one would say it."""
+    whole = (unit for unit in ("d", "h", "min") if seconds % UNIT_SECONDS[unit] == 0)
+    return next(whole, "s" if seconds >= 1 else "ms")
+
+
+def spell_duration(seconds: float) -> str:
+    unit = duration_unit(seconds)
+    return f"{seconds / UNIT_SECONDS[unit]:.15g}{unit}"
+
+
 Duration = Annotated[float, BeforeValidator(parse_duration)]

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -21,19 +21,20 @@ _MISSING |= {"-", "--", "---", "–", "—", "."}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?"
 DATE = rf"(?:\d+[-/.]\d+[-/.]\d+|\d\d?[-/ ]{_MONTH}[-/ ]\d+|{_MONTH} \d\d?,? \d+)"
-_NUMBER = r"[-+−]?(?:\d+(?:[.,]\d+)?\.?|[.,]\d+|\d{1,3}(?:[.,' \xa0\u202f]\d{3})+[.,]\d+)(?:[ed][-+]?\d+)?"
+_NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?\.?|[.,]\d+|\d{1,3}(?:[.,' ]\d{3})+[.,]\d+)(?:[ed][-+]?\d+)?"
 _DATUM = re.compile(
     rf"{_NUMBER}|{DATE}|(?:{DATE}[T ]|\d{{8}}T)?(?:{CLOCK}|\d{{6}})(?: ?[ap]m)?(?: ?(?:Z|UTC|[-+][\d:]+))?", re.I
 )
 _UNIT = re.compile(r"\s*[(\[].*[)\]]\s*$")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
+_TYPOGRAPHY = str.maketrans("−–－．\xa0\u202f\u2009", "---.   ")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
 def is_datum(cell: str) -> bool:
     """Whether it looks like a number or a time stamp."""
-    return len(cell) < 400 and _DATUM.fullmatch(cell.strip()) is not None
+    return len(cell) < 400 and _DATUM.fullmatch(cell.strip().translate(_TYPOGRAPHY)) is not None
 
 
 def is_missing(cell: str) -> bool:
@@ -56,7 +57,7 @@ def _as_id(name: str) -> str:
 class Names:
     """Finds a name as written, else whatever its case and spacing, else without a unit or leading zeros."""
 
-    _FORMS = (str.strip, fold, lambda name: fold(without_unit(name)), _as_id)
+    _FORMS: tuple[Callable[[str], str], ...] = (str.strip, fold, lambda name: fold(without_unit(name)), _as_id)
 
     def __init__(self, names: Iterable[str]) -> None:
         self._indices: list[dict[str, list[int]]] = [{} for _ in self._FORMS]
@@ -126,7 +127,7 @@ class Numbers:
         if text.lower() in self._words:
             return math.nan
         if not text.isascii():
-            text = re.sub("[−–]", "-", re.sub("[\xa0\u202f\u2009]", " ", text))
+            text = text.translate(_TYPOGRAPHY)
         if " " in text or "'" in text or "’" in text:
             text = _SPACED_THOUSANDS.sub("", text)
         if "," in text or ("." in text and "," in self._marks):

@@ -62,7 +62,7 @@ class Channels:
             elif not self._agents[index].source:
                 self._seen.add(index)
                 channels[k, : self._agents[index].channels] = self._span(index)
-        return channels[which]
+        return channels.take(which, axis=0)
 
     def check_rows(self) -> None:
         absent = [self._agents[k].name for k in self._logged if k not in self._seen]

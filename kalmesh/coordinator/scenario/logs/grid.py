@@ -177,6 +177,6 @@ class Grid:
         return int(np.floor((end - start) / self._step + 0.5))
 
 
-def _runs(keys: Matrix | Indices) -> Iterator[tuple[int, int]]:
+def _runs(keys: NDArray[np.number]) -> Iterator[tuple[int, int]]:
     """The start and end of each run of equal keys."""
     return pairwise([0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), len(keys)] if len(keys) else [])

@@ -11,7 +11,7 @@ from kalmesh.coordinator.scenario.logs.channels import NOBODY, Channels
 from kalmesh.coordinator.scenario.logs.clock import Clock
 from kalmesh.coordinator.scenario.logs.files import Refuse, find_files
 from kalmesh.coordinator.scenario.logs.grid import Grid
-from kalmesh.coordinator.scenario.logs.notes import Notes, quoted
+from kalmesh.coordinator.scenario.logs.notes import Notes, listed, quoted
 from kalmesh.coordinator.scenario.logs.spec import LogSpec
 from kalmesh.coordinator.scenario.logs.table import Table
 from kalmesh.coordinator.scenario.model import Agent
@@ -23,6 +23,8 @@ def read_log(spec: LogSpec, agents: Sequence[Agent], base: Path, refuse: Refuse)
     """The readings of all agents' channels, and what was skipped and why. Paths are relative to `base`."""
     if spec.time and not spec.step:
         raise refuse("readings.time", "`time` needs `step`, the length of a tick, such as 200ms or 1d.")
+    if spec.step and not spec.time:
+        raise refuse("readings.step", "`step` needs `time`, the column of time stamps.")
     if not any(agent.channels and not agent.source for agent in agents):
         raise refuse("readings", "no agent takes its readings from the log: each has a `source` or no sensor.")
     notes = Notes()
@@ -36,17 +38,26 @@ def read_log(spec: LogSpec, agents: Sequence[Agent], base: Path, refuse: Refuse)
             readings = _fill(spec, clock, channels, grid, notes, refuse)
     except OSError as error:
         raise KalmeshError(f"cannot keep the log in {tempfile.gettempdir()}: {error.strerror}.") from None
-    return readings, notes.lines()
+    return readings, notes.lines() + _silent_channels(readings, agents)
+
+
+def _silent_channels(readings: Readings, agents: Sequence[Agent]) -> list[str]:
+    silent = np.ones(readings.channels, bool)
+    for rows in readings.blocks():
+        silent &= np.isnan(rows).all(axis=0)
+    columns = [(name, agent.source) for agent in agents for name in agent.columns]
+    names = [name for (name, source), empty in zip(columns, silent, strict=True) if empty and not source]
+    return [f"The log has no value at all for {listed(names)}."] if names else []
 
 
 def open_tables(spec: LogSpec, wanted: Collection[str], base: Path, refuse: Refuse, notes: Notes) -> list[Table]:
     names = [*wanted, spec.tick or "tick", *spec.time, *filter(None, [spec.agent]), *spec.values]
     tables = [Table(path, spec, names) for path in find_files(spec.files, base, refuse)]
     if all(table.empty for table in tables):
-        raise InputError(f"{tables[0].path}: the file is empty.")
+        raise InputError(f"{tables[0].path}: the log has no rows of data.")
     for table in tables:
         if table.empty:
-            notes.add("skipped an empty file", table.path)
+            notes.add("skipped a file with no data", table.path)
     return [table for table in tables if not table.empty]
 
 

@@ -70,6 +70,4 @@ class LogSpec(BaseModel):
     def _one_clock(self) -> Self:
         if self.tick and self.time:
             raise ValueError("give `tick` or `time`, not both")
-        if self.step and not self.time:
-            raise ValueError("`step` needs `time`, the column of time stamps")
         return self

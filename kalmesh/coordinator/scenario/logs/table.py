@@ -53,7 +53,9 @@ class Table:
                 size += len(line)
                 if len(sample) >= (_SAMPLE_LINES if size < _BLOCK_CHARACTERS else 10):
                     break
-        self.empty = not "".join(sample).strip()
+        # One line without a number is a header at most.
+        written = [line for line in sample if line.strip()]
+        self.empty = len(written) < 2 and len(sample) < _SAMPLE_LINES and not any(map(str.isdigit, "".join(written)))
         self.layout = find_layout(sample, [*wanted, *spec.columns], len(spec.columns), spec.separator)
         self.names = list(spec.columns) or self.layout.header or []
         self._names = Names(self.names)
@@ -194,7 +196,7 @@ class Table:
             elif is_comment(line) or self._is_header(cells):
                 notes.add(f"skipped a comment or a repeated header{no_tick}", self.path, number, line)
             elif len(cells) == width and (
-                all(map(is_missing, cells))
+                (started and all(map(is_missing, cells)) and "---" not in line)
                 or self._is_all_missing(cells)
                 or self._has_numbers(cells)
                 or (started and any(map(str.isalnum, line)))
