@@ -12,6 +12,8 @@ TICKS = 10**12
 FAULTS = 1_000
 ALL_CHANNELS = 1_000_000  # of all agents together
 ROUNDS = 10_000
+ROUND_MESSAGES = 100_000  # rounds × one-way links, for consensus
+WINDOW_NUMBERS = 10_000_000  # window × states × agents, for sdol and sedol
 COST_ROWS = 4_000  # agents × states, where a team cost is checked as one matrix
 NAME_BYTES = 200
 FIT_CHANNELS = 200
@@ -25,6 +27,10 @@ LINE_CHARACTERS = 4_000_000  # in a log or a matrix file
 LOG_GRID_BYTES = 16_384 * MiB  # on disk, at 8 bytes for each tick and channel
 YAML_DEPTH = 32
 YAML_NODES = 2_000_000  # counted after aliases are expanded
+
+TRIALS = 10_000_000
+SWEEP_VALUES = 100
+TRIAL_BATCH_BYTES = 2048 * MiB  # the working memory of the smallest batch of trials
 
 REGISTERS = 4_000_000
 PLAN_BYTES = 1024 * MiB  # the gains of all agents that are held at one time

@@ -52,6 +52,22 @@ def root(covariance: Matrix) -> Matrix:
     return L
 
 
+def information_weights(agent: Agent) -> Matrix:
+    """Cᵀ R⁻¹."""
+    return np.linalg.solve(agent.R, agent.C).T
+
+
+def is_lossy(scenario: Scenario) -> bool:
+    """Whether a sensor or a link states an availability below 1."""
+    return any(item.availability < 1 for items in (scenario.agents, scenario.links) for item in items)
+
+
+def perfect_data_notes(scenario: Scenario, instead: str) -> list[str]:
+    """For a design that takes no account of `availability`."""
+    note = f"The gains and predicted errors assume perfect data; {instead} designs for `availability`."
+    return [note] if is_lossy(scenario) else []
+
+
 def sensing_period(scenario: Scenario) -> int:
     """After this many ticks the pattern of due sensors repeats."""
     return min(lcm(*(agent.every for agent in scenario.agents)), _LONGEST_PERIOD_TICKS)
