@@ -24,10 +24,12 @@ def assemble(
 ) -> dict[str, Table]:
     levels = _levels(builders)
     depth = max(levels.values()) + 1
-    return {
-        name: with_shortcut(_table(builder, schedule_of, levels, depth, restart_period))
-        for name, builder in builders.items()
+    # Agents that are alike and have no links may share a builder.
+    tables = {
+        builder: with_shortcut(_table(builder, schedule_of, levels, depth, restart_period))
+        for builder in dict.fromkeys(builders.values())
     }
+    return {name: tables[builder] for name, builder in builders.items()}
 
 
 def _levels(builders: Mapping[str, Builder]) -> dict[PhaseKey, int]:

@@ -72,7 +72,11 @@ class _Writer:
 
     def design(self) -> Design:
         scenario = self._scenario
-        builders = {agent.name: self._write(agent) for agent in scenario.agents}
+        builders: dict[str, Builder] = {}
+        alike: dict[Hashable, Builder] = {}
+        for agent in scenario.agents:
+            key = agent.name if self._tree else (agent.influence, agent.offset.tobytes())
+            builders[agent.name] = alike[key] = alike.get(key) or self._write(agent)
         links = scenario.links if self._tree else ()
         lossy = any(agent.availability < 1 for agent in scenario.agents) or any(x.availability < 1 for x in links)
         return Design(
