@@ -23,8 +23,10 @@ KINDS = {
     "deep-team": "population:deep_team",
     "mean-field": "population:mean_field",
 }
+# For the coordinator's own use: a scenario file cannot name these.
+_INTERNAL_KINDS = {"oracle": "oracle:oracle"}
 
 
 def designer_of(kind: str) -> Callable[[Scenario], Design]:
-    designer: Callable[[Scenario], Design] = resolve_name(f"{__package__}.families.{KINDS[kind]}")
+    designer: Callable[[Scenario], Design] = resolve_name(f"{__package__}.families.{(KINDS | _INTERNAL_KINDS)[kind]}")
     return designer
