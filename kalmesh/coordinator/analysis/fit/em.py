@@ -16,7 +16,7 @@ from kalmesh.arrays import Matrix
 from kalmesh.coordinator.design.kalman import symmetric
 
 _BATCH_CELLS = 1 << 21  # in each array that the smoother keeps from the filter
-_SETTLED_GAIN = 2e-5  # in log-likelihood per reading and iteration
+_SETTLED_GAIN = 1e-6  # in log-likelihood per reading and iteration
 _RIDGE = 1e-6
 
 

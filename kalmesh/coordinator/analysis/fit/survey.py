@@ -124,7 +124,7 @@ def _find_clock(table: Table, counter_first: bool) -> dict[str, object]:
             "time": (*calendar, *stamps[:1]) if len(calendar) == 3 and _is_clock(table, stamps) else tuple(calendar)
         }
     dates = _called(table, "date") or stamps[:1]
-    clocks = [name for name in [*stamps, *_called(table, "time")] if name not in dates]
+    clocks = [name for name in [*stamps, *_called(table, "time|hour")] if name not in dates]
     if dates and clocks and _is_clock(table, clocks) and not _is_clock(table, dates):
         return {"time": (dates[0], clocks[0])}
     if times := stamps or _called(table, _TIME):

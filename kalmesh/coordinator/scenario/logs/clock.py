@@ -9,7 +9,7 @@ from kalmesh.coordinator.scenario.logs.cells import Numbers
 from kalmesh.coordinator.scenario.logs.files import Refuse
 from kalmesh.coordinator.scenario.logs.notes import Notes, quoted
 from kalmesh.coordinator.scenario.logs.spec import LogSpec
-from kalmesh.coordinator.scenario.logs.stamps import MICROSECONDS, AmbiguousTime, Stamps, joined
+from kalmesh.coordinator.scenario.logs.stamps import MICROSECONDS, AmbiguousTime, Stamps, clock_digits, joined
 from kalmesh.coordinator.scenario.logs.table import Block, Table
 from kalmesh.errors import InputError
 
@@ -29,6 +29,7 @@ class Clock:
     def __init__(self, spec: LogSpec, tables: Sequence[Table], refuse: Refuse) -> None:
         self._spec = spec
         self._refuse = refuse
+        self._digits: dict[Table, int] = {}
         self.key = "time" if spec.time else "tick"
         named = spec.tick or ("tick" if any(table.find("tick") is not None for table in tables) else None)
         self.names = spec.time or ((named,) if named else ())
@@ -86,7 +87,9 @@ class Clock:
         columns = self.columns[table]
         if len(columns) == 1:
             return [cell.strip() for cell in block.cells[:, columns[0]].tolist()]
-        return [joined(parts) for parts in block.cells[:, columns].tolist()]
+        if table not in self._digits:
+            self._digits[table] = clock_digits(block.cells[:, columns[1]].tolist(), self._spec.step)
+        return [joined(parts, self._digits[table]) for parts in block.cells[:, columns].tolist()]
 
     def _all_stamps(self) -> Iterator[str]:
         for table in self.columns:

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from kalmesh import limits
 from kalmesh.arrays import Indices, Matrix
 from kalmesh.coordinator.scenario.logs.notes import Notes, place
+from kalmesh.coordinator.scenario.logs.spec import SHORTEST_WILD_GAP
 from kalmesh.coordinator.scenario.readings import Readings
 from kalmesh.errors import InputError, KalmeshError
 
 _RECORD = np.dtype([("instant", "<i8"), ("line", "<i8"), ("value", "<f8"), ("channel", "<i4"), ("file", "<i4")])
 _CHUNK_RECORDS = 1 << 16
 _WINDOW_CELLS = 1 << 16
-_SHORTEST_WILD_GAP = 10_000  # ticks; the extents of the log are tracked in stretches no longer than this
 _WILD_GAP_RATIO = 10  # to the ticks that the rest of the log covers
 _STRAY_SHARE = 0.01  # of the rows
 
@@ -71,8 +71,9 @@ class Grid:
         records["file"] = self._paths.setdefault(path, len(self._paths))
         self._spool.write(records.tobytes())
 
+        # Stretches are too short to hide a wild gap, and few enough to keep in memory.
         order = np.argsort(instants, kind="stable")
-        keys = instants[order] // (self._step * _SHORTEST_WILD_GAP)
+        keys = instants[order] // (self._step * SHORTEST_WILD_GAP)
         for start, end in _runs(keys):
             first, last = (Mark(int(instants[k]), path, int(lines[k])) for k in (order[start], order[end - 1]))
             stretch, key = Stretch(first, last, end - start), float(keys[start])
@@ -82,7 +83,7 @@ class Grid:
         """The log from `first` on, without the few rows that lie wildly far from the rest."""
         stretches = [self._stretches[key] for key in sorted(self._stretches)]
         covered = sum(self._ticks(s.first.instant, s.last.instant) + 1 for s in stretches)
-        allowed = max_gap or max(_SHORTEST_WILD_GAP, _WILD_GAP_RATIO * covered)
+        allowed = max_gap or max(SHORTEST_WILD_GAP, _WILD_GAP_RATIO * covered)
         groups: list[Stretch] = []
         for stretch in stretches:
             if first is not None and self._ticks(first, stretch.last.instant) < 0:
@@ -112,8 +113,8 @@ class Grid:
                 self._notes.add(what, group.first.path, group.first.line, count=group.rows)
         for earlier, later in pairwise(stretches):
             gap = self._ticks(earlier.last.instant, later.first.instant)
-            if gap > _SHORTEST_WILD_GAP and main.first <= earlier.last and later.first <= main.last:
-                what = f"kept a gap of over {_SHORTEST_WILD_GAP:,} ticks before this row"
+            if gap > SHORTEST_WILD_GAP and main.first <= earlier.last and later.first <= main.last:
+                what = f"kept a gap of over {SHORTEST_WILD_GAP:,} ticks before this row"
                 self._notes.add(what, later.first.path, later.first.line)
         return main
 

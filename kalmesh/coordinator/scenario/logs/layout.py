@@ -98,7 +98,8 @@ def _try(lines: Sequence[str], wanted: set[str], columns: int, separator: str) -
 
     share = digits_by_width.total() / max(1, len(_DIGIT.findall("".join(body))))
     if header and not columns:
-        width = len(header) if separator in ("space", "stamps") and best[1] else max(width, len(header))
+        # Rows that are wider than their header may be shifted against it, so the header has the last word.
+        width = len(header) if separator in ("space", "stamps") or not best[1] else max(width, len(header))
         header += [""] * (width - len(header))
     fit = (width == columns, best[0] * best[1], round(share, 1), best[1], share)
     return Layout(separator, columns or width, header, header_index, numeric, fit)

@@ -10,6 +10,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 
 from kalmesh.coordinator.scenario.durations import Duration
 
+SHORTEST_WILD_GAP = 10_000  # ticks
+
 
 def _text(value: object) -> object:
     """YAML reads some names and times as numbers or dates."""
@@ -38,7 +40,7 @@ class LogSpec(BaseModel):
     agent: Text | None = None
     values: Texts = ()
     missing: Texts = ()
-    max_gap: Annotated[int, Field(ge=1)] | None = None  # ticks
+    max_gap: Annotated[int, Field(ge=SHORTEST_WILD_GAP)] | None = None  # ticks
 
     # These settle what a file leaves ambiguous.
     date_order: Literal["dmy", "mdy", "ymd"] | None = None

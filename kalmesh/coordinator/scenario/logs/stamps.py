@@ -168,13 +168,23 @@ class Stamps:
         return possible[0]
 
 
-def joined(parts: Sequence[str]) -> str:
+def clock_digits(clocks: Sequence[str], step: float | None) -> int:
+    """Whether a column of times without colons is HH, HHMM or HHMMSS. Its leading zeros may have been lost."""
+    numbers = [text for clock in clocks if (text := clock.strip()[:6]).isdecimal()]
+    for digits, seconds in ((2, 3600), (4, 60)):
+        fits = all(len(text) <= digits and int(text) <= 24 * 10 ** (digits - 2) for text in numbers)
+        if fits and not (step or seconds) % seconds:
+            return digits
+    return 6
+
+
+def joined(parts: Sequence[str], digits: int) -> str:
     """One stamp from its columns: a date and a time, or year, month, day and perhaps hour, minute and second."""
     parts = [part.strip() for part in parts]
     if len(parts) == 2 and parts[1].partition(".")[0].isdigit():
         whole, point, fraction = parts[1].partition(".")
-        digits = whole.zfill(6)
-        return f"{parts[0]} {digits[:-4]}:{digits[-4:-2]}:{digits[-2:]}{point}{fraction}"
+        hhmmss = whole.zfill(digits).ljust(6, "0")
+        return f"{parts[0]} {hhmmss[:-4]}:{hhmmss[-4:-2]}:{hhmmss[-2:]}{point}{fraction}"
     if len(parts) >= 3 and all(part.removesuffix(".0").isdecimal() for part in parts[:3]):
         year, month, day, *clock = (part.removesuffix(".0") for part in parts)
         if len(clock) == 1 and ":" not in clock[0]:

@@ -28,6 +28,7 @@ _SUMMARY = r"[\s\"]*(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|avg)
 _IS_SUMMARY = re.compile(_SUMMARY, re.I).match
 _STARTS_ODDLY = re.compile(rf"\s*[#%/]|{_SUMMARY}", re.I).match
 _NOISE = re.compile(r"[\0\x1a\ufeff\u200b]|\x1b\[[\d;]*m")  # zeros, DOS ends, inner byte-order marks, colours
+_DAMAGED = "skipped the values of a row with the wrong number of cells"
 
 Row = tuple[int, list[str]]
 
@@ -45,6 +46,7 @@ class Table:
         self.path = path
         self._spec = spec
         self._strict = strict
+        self._unfinished_line = 0  # a last line with no line end, which may have been cut off in mid-number
         sample: list[str] = []
         with closing(self._lines()) as lines:
             size = 0
@@ -101,6 +103,7 @@ class Table:
                     )
                 yield from lines
             if rest:
+                self._unfinished_line = count + 1
                 yield rest
 
     def _records(self) -> Iterator[tuple[int, str]]:
@@ -126,6 +129,7 @@ class Table:
         doubtful: list[tuple[int, str]] = []
         started = False
         rows = damaged = 0
+        first_damaged: tuple[int, str] | None = None
         for number, line in self._records():
             if number <= layout.header_index + 1:
                 if number <= layout.header_index and line.strip():
@@ -149,16 +153,16 @@ class Table:
                 yield number, cells
                 continue
             damaged += 1
-            if damaged > 2 and 2 * damaged > rows > 20:
-                raise self._misfit(number, line)
+            first_damaged = first_damaged or (number, line)
             if row_is_tick:
                 yield number, [""] * width
+        if first_damaged and 2 * damaged > rows:
+            raise self._misfit(*first_damaged)
         for number, line in doubtful:
-            if _IS_SUMMARY(line) or not self._is_all_missing(split(line, separator, width)):
-                if line.strip():
-                    notes.add("skipped a line after the data", self.path, number, line)
-            elif row_is_tick or self._strict:
-                yield from self._inner_rows([(number, line)], notes, row_is_tick, started)
+            if self._is_all_missing(cells := split(line, separator, width)):
+                yield number, cells
+            elif line.strip():
+                notes.add("skipped a line after the data", self.path, number, line)
 
     def _is_aside(self, line: str, cells: list[str]) -> bool:
         return is_comment(line) or bool(_IS_SUMMARY(line)) or self._is_header(cells)
@@ -184,7 +188,7 @@ class Table:
         for number, line in held:
             cells = split(line, self.layout.separator, width)
             if not line.strip() and len(cells) < max(2, width):
-                if row_is_tick and width == 1 and started and not self._double_spaced:
+                if row_is_tick and width == 1 and (started or self.layout.header) and not self._double_spaced:
                     notes.add("took a blank line in a single column as a tick with no reading", self.path, number)
                     yield number, [""]
                 elif no_tick:
@@ -204,6 +208,9 @@ class Table:
                 yield number, cells
             elif self._strict and started and any(map(is_datum, cells)):
                 raise self._misfit(number, line)
+            elif row_is_tick and started and _STARTS_AS_NUMBER(line):
+                notes.add(_DAMAGED, self.path, number, line)
+                yield number, [""] * width
             else:
                 notes.add(f"skipped a line that is not data{no_tick}", self.path, number, line)
 
@@ -219,10 +226,10 @@ class Table:
             return cells + [""] * (width - len(cells))
         if self._strict:
             raise self._misfit(number, line)
-        if len(cells) < width and separator not in ("space", "stamps"):
+        if len(cells) < width and separator not in ("space", "stamps") and number != self._unfinished_line:
             notes.add("took the cells that a short row lacks as missing", self.path, number, line)
             return cells + [""] * (width - len(cells))
-        notes.add("skipped the values of a row with the wrong number of cells", self.path, number, line)
+        notes.add(_DAMAGED, self.path, number, line)
         return []
 
     def _misfit(self, number: int, line: str) -> InputError:

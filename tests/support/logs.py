@@ -1,0 +1,43 @@
+"""Logs to read and to fit."""
+
+import numpy as np
+
+from kalmesh.coordinator.analysis.fit.em import Parameters
+from kalmesh.coordinator.scenario.logs.read import read_log
+from kalmesh.coordinator.scenario.logs.spec import LogSpec
+from kalmesh.coordinator.scenario.model import Agent
+from kalmesh.errors import InputError
+
+TRUE = Parameters(
+    A=np.array([[0.8, 0.3], [-0.3, 0.7]]),
+    b=np.array([1.0, 2.0]),
+    Q=np.array([[1.0, 0.4], [0.4, 0.8]]),
+    R=np.array([0.5, 0.3]),
+    x0=np.array([6.0, 0.5]),
+    P0=np.array([[3.0, 0.2], [0.2, 2.0]]),
+)
+
+
+def simulate(model, ticks, missing=0.0):
+    random = np.random.default_rng(0)
+    x, states = model.x0, []
+    for w in random.multivariate_normal(np.zeros(len(x)), model.Q, ticks):
+        states.append(x)
+        x = model.A @ x + model.b + w
+    y = states + random.normal(size=(ticks, len(x))) * np.sqrt(model.R)
+    return np.where(random.random(y.shape) < missing, np.nan, y)
+
+
+def sensor(name, channels=1, **settings):
+    return Agent(name, np.ones((channels, 1)), np.eye(channels), np.zeros(channels), **settings)
+
+
+def read(folder, content, agents="ab", **keys):
+    """The rows as lists with None for a missing value, and the notes as one text. `content` may map names to files."""
+    for name, text in (content if isinstance(content, dict) else {"log.csv": content}).items():
+        (folder / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+    spec = LogSpec(**{"files": "*.csv"} | keys)
+    agents = [sensor(agent) if isinstance(agent, str) else agent for agent in agents]
+    readings, notes = read_log(spec, agents, folder, lambda key, cause: InputError(f"{key}: {cause}"))
+    rows = readings.read(0, readings.ticks)
+    return np.where(np.isnan(rows), None, rows).tolist(), "\n".join(notes)
