@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kalmesh import limits
 from kalmesh.agentd.engine import Engine
 from kalmesh.agentd.table import Table
 from kalmesh.arrays import Indices, Matrix
@@ -35,6 +36,17 @@ class Block:
     @property
     def stop(self) -> int:
         return self.first + len(self.rows)
+
+    def fits(self, table: Table, horizon: int | None) -> bool:
+        """Whether an agent with this table could have made it."""
+        return bool(
+            self.rows.shape[1:] == (table.row.size,)
+            and 0 <= self.origin <= self.first < self.stop <= (horizon or limits.TICKS)
+            and self.missed.shape[1:] == (2,)
+            and (not len(self.missed) or 0 <= self.missed[:, 1].min() <= self.missed[:, 1].max() < len(table.inlets))
+            and (self.prior is None or self.prior.shape == (table.prior.size,))
+            and (self.timing is None or self.timing.shape == (len(self.rows), 2))
+        )
 
 
 class Filter:

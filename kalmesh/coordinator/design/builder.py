@@ -125,6 +125,13 @@ class Builder:
         prediction = self.let(prediction)
         return self.let(prediction + self.residual(value, prediction))
 
+    def within(self, value: Vector, bound: float) -> Vector:
+        """The value, absent wherever its size exceeds the bound."""
+        into, zero = self.allocate(Region.SCRATCH, 3 * value.size), self.zeros(value.size).registers
+        step = Gate(into, value.registers, zero, zero, self._number(np.full((value.size, 1), bound)), patience=1)
+        self.phases[-1].steps.append(step)
+        return self._vector(into)[: value.size]
+
     def send(self, peer: str, value: Vector) -> None:
         """The peer gets this from its matching `receive`, the link's delay later."""
         port = self._port(self.agent.name, peer, self.allocate(Region.OUTBOX, value.size))

@@ -23,7 +23,9 @@ class Plan:
     @property
     def table_bytes(self) -> int:
         """Of all agents' matrices, counting shared ones once."""
-        return sum({id(gain): gain.values.nbytes for table in self.tables.values() for gain in table.gains}.values())
+        return sum(
+            {id(gain.values): gain.values.nbytes for table in self.tables.values() for gain in table.gains}.values()
+        )
 
     @property
     def numbers_per_tick(self) -> int:

@@ -47,6 +47,7 @@ class Health:
         self._tell = tell
         self._scenario = scenario
         self.down_since: dict[str, int] = dict.fromkeys(known.agents, 0)
+        self._excused: dict[str, int] = {}
         self._troubled: dict[str, dict[str, _Link]] = defaultdict(dict)  # by receiver and sender
         for sender, receiver in known.links:
             self._link(sender, receiver).down = True
@@ -79,6 +80,10 @@ class Health:
                 links.pop(name, None)
             self._tell(Event(tick, "agent-up", f"{name} is back.", name))
 
+    def excuse(self, name: str, tick: int) -> None:
+        """It is not expected to send or receive before `tick`."""
+        self._excused[name] = tick
+
     def hear(self, name: str, block: Block, stage: Stage) -> None:
         """Each tick's message on a link is its heartbeat."""
         if not len(block.missed) and not self._troubled.get(name):
@@ -90,7 +95,8 @@ class Health:
                 continue
             if inlet in unlucky or port.peer in self._troubled[name]:
                 link = self._link(port.peer, name)
-                for tick in range(max(block.first, stage.origin + port.delay), block.stop):
+                began = max(stage.origin, self._excused.get(name, 0), self._excused.get(port.peer, 0))
+                for tick in range(max(block.first, began + port.delay), block.stop):
                     if link.note(tick, (tick, inlet) not in missed):
                         word = "down" if link.down else "up"
                         detail = f"The link from {port.peer} to {name} is {word}."

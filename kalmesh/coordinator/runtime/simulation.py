@@ -1,6 +1,6 @@
 """Runs a plan in memory, with its faults, detection and replanning, for one trial or many at once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +42,7 @@ class Simulation:
     ) -> None:
         """Trial k meets the random faults of seed + k, unless `same_faults`. A link counts as down if so in all."""
         scenario = self.scenario = plan.scenario
-        self.on_block: Callable[[str, Block], None] = lambda *_: None
+        self.on_block: Callable[[str, Block], object] = lambda *_: None
         self.on_stage: Callable[[Stage], None] = lambda _: None
         self.on_event: Callable[[Event], None] = lambda _: None
         self.stage = Stage(0, 0, 0, 0, plan)
@@ -55,7 +55,7 @@ class Simulation:
             seed = np.arange(trials, dtype=np.uint64) + np.uint64(seed)
         self._mesh = Mesh(scenario, self.supervisor.all_faults, seed, trials)
 
-    def __iter__(self) -> Iterator[Frame]:
+    def __iter__(self) -> Generator[Frame, None, None]:
         tick, horizon = 0, self.scenario.run.ticks
         # One thread, as in an agent: a product split between threads may round differently.
         with threadpool_limits(1), np.errstate(over="ignore", invalid="ignore"):
@@ -93,7 +93,8 @@ class Simulation:
         for name, node in self._mesh.filters.items():
             if node.unreported_ticks:
                 block = node.take()
-                self.supervisor.hear(name, block, self.stage, node.engine.estimate.copy())
+                self.supervisor.health.hear(name, block, self.stage)
+                self.supervisor.note_estimate(name, block.stop - 1, node.engine.estimate.copy())
                 self.on_block(name, block)
 
     def _review(self, tick: int) -> None:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalmesh.agentd.faults import PROCESS_KINDS, Fault
-from kalmesh.agentd.filter import Block
 from kalmesh.arrays import Matrix
 from kalmesh.coordinator.design.compiler import parts
 from kalmesh.coordinator.design.kalman import predict, sensing_period
@@ -63,7 +62,7 @@ class Supervisor:
         self._planned = outage_of(scenario, self.latest.plan)
         self.health = Health(scenario, tell, self._planned)
         self._rest = parts(self.latest.plan)
-        self._estimates: dict[str, tuple[int, Matrix]] = {}
+        self.estimates: dict[str, tuple[int, Matrix]] = {}
         self.announced: set[tuple[str, int]] = set()  # (event kind, fault)
 
     @property
@@ -98,25 +97,23 @@ class Supervisor:
                     self.announced.add((kind, number))
                     self.tell(Event(edge, kind, f"The {fault.label} {word}.", fault.agent, fault=number))
 
-    def hear(self, name: str, block: Block, stage: Stage, estimate: Matrix) -> None:
-        """`estimate` is that of the block's last tick."""
-        self.health.hear(name, block, stage)
-        if block.stop > self._estimates.get(name, (-1,))[0]:
-            self._estimates[name] = block.stop - 1, estimate
+    def note_estimate(self, name: str, tick: int, estimate: Matrix) -> None:
+        if tick >= self.estimates.get(name, (-1,))[0]:
+            self.estimates[name] = tick, estimate
 
     def prior_for(self, name: str, tick: int) -> Matrix:
         """The best of the newest estimates, carried forward to `tick`. In a population only its own will do."""
         system = self.scenario.system
         if not isinstance(system, Model):
-            return self._estimates.get(name, (0, system.x0))[1]
+            return self.estimates.get(name, (0, system.x0))[1]
         made, x = 0, system.x0
-        if self._estimates:
-            newest = max(made for made, _ in self._estimates.values())
-            errors = self._covariances(newest)
-            recent = [each for each in errors if self._estimates.get(each, (-1,))[0] == newest] or [
-                each for each, (made, _) in self._estimates.items() if made == newest
+        if self.estimates:
+            newest = max(made for made, _ in self.estimates.values())
+            errors = self.covariances(newest)
+            recent = [each for each in errors if self.estimates.get(each, (-1,))[0] == newest] or [
+                each for each, (made, _) in self.estimates.items() if made == newest
             ][:1]
-            made, x = self._estimates[min(recent, key=lambda each: np.trace(errors.get(each, system.P0)))]
+            made, x = self.estimates[min(recent, key=lambda each: np.trace(errors.get(each, system.P0)))]
         n = len(system.A)
         step = np.block([[system.A, system.b[:, None]], [np.zeros((1, n)), np.ones((1, 1))]])
         carried: Matrix = np.linalg.matrix_power(step, max(0, tick - made))[:n] @ np.concatenate(
@@ -131,7 +128,7 @@ class Supervisor:
         someone_left = len(outage.agents) < len(self.scenario.agents)
         if outage != self._planned and run.replan and isinstance(system, Model) and someone_left:
             # Each agent brings its own estimate, so the new plan must allow for the worst of them.
-            P0 = predict(max(self._covariances(tick - 1).values(), key=np.trace), system)
+            P0 = predict(max(self.covariances(tick - 1).values(), key=np.trace), system)
             return lambda: _attempt(lambda: replan(self.scenario, outage, tick, P0), outage)
         if self.latest.ends is not None and self.latest.ends <= tick + ahead_ticks:
             return lambda: _attempt(lambda: (next(self._rest), self._rest), None)
@@ -154,11 +151,12 @@ class Supervisor:
             at = earliest + (plan.scenario.first_tick - earliest) % sensing_period(plan.scenario)
             stage = Stage(last.number + 1, last.number + 1, at, at, plan)
             self.tell(Event(at, "replan", self._describe(plan, proposal.outage)))
-        current = self.stage_at(earliest - 1)
-        self.stages = [each for each in self.stages if current.at <= each.at < stage.at] + [stage]
+        # Two are kept from before `earliest`, which in real time is still to come.
+        earlier = [each for each in self.stages if each.at < min(earliest, stage.at)]
+        self.stages = [*earlier[-2:], *(each for each in self.stages if earliest <= each.at < stage.at), stage]
         return stage
 
-    def _covariances(self, tick: int) -> dict[str, Matrix]:
+    def covariances(self, tick: int) -> dict[str, Matrix]:
         stage = self.stage_at(tick)
         return {name: schedule.at(tick - stage.origin) for name, schedule in stage.plan.covariances.items()}
 

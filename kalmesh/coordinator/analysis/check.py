@@ -1,0 +1,30 @@
+"""What `kalmesh check` finds in a scenario that has loaded."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from kalmesh.coordinator.design.compiler import Compiler
+from kalmesh.coordinator.design.inputs import Input
+from kalmesh.coordinator.scenario import detectability
+
+
+class Findings(NamedTuple):
+    warnings: list[str]
+    remarks: list[str]
+
+    @property
+    def all(self) -> list[str]:
+        return self.warnings + self.remarks
+
+
+def findings(opened: Input) -> Findings:
+    """Designs one tick, which refuses a scenario that does not suit its estimator."""
+    scenario = opened.scenario
+    once = replace(scenario, estimator=replace(scenario.estimator, steady=False))
+    plan = Compiler(once, part_ticks=1).next_part()
+    remarks = list(plan.notes)
+    if scenario.estimator.kind == "cikf":
+        from kalmesh.coordinator.design.families.cikf_stability import cikf_stability
+
+        remarks += cikf_stability(scenario)
+    return Findings(detectability.warnings(plan.scenario), remarks)

@@ -1,0 +1,94 @@
+"""Makes a run's folder ready: its record with plan 0, and its log of readings."""
+
+import os
+import time
+from contextlib import suppress
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path
+
+from kalmesh import limits
+from kalmesh.agentd.keys import safe_name
+from kalmesh.coordinator.design.plan import Plan
+from kalmesh.coordinator.record.entries import Stage
+from kalmesh.coordinator.record.facts import AgentFacts, Facts
+from kalmesh.coordinator.record.store import RECORD_NAME, Record
+from kalmesh.coordinator.record.summary import SUMMARY_NAME
+from kalmesh.coordinator.runtime.mailbox import Mailbox
+from kalmesh.coordinator.runtime.plant import is_simulated
+from kalmesh.coordinator.scenario.model import Scenario
+from kalmesh.coordinator.scenario.readings import Readings
+from kalmesh.errors import InputError
+
+REPORT_NAME = "report.html"
+_RUN_FILES = (*(RECORD_NAME + ending for ending in ("", "-wal", "-shm", "-journal")), SUMMARY_NAME, REPORT_NAME)
+
+
+def new_folder(name: str) -> Path:
+    """runs/NAME-DATE-TIME, with a number after it if that is taken."""
+    stem = f"{safe_name(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for attempt in count(1):
+        folder = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
+        with suppress(FileExistsError):
+            folder.mkdir(parents=True)
+            break
+    return folder
+
+
+def check_folder(folder: Path, force: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: this is a file, and a run needs a folder.")
+    if Mailbox(folder).is_live():
+        raise InputError(f"{folder}: a run is going on in this folder.")
+    if not force and any((folder / name).exists() for name in _RUN_FILES):
+        raise _occupied(folder)
+
+
+def check_runnable(scenario: Scenario, on: str, lockstep: bool) -> None:
+    if on != "memory" and len(scenario.agents) > limits.NETWORKED_AGENTS:
+        cause = f"one coordinator serves at most {limits.NETWORKED_AGENTS:,} agents, not {len(scenario.agents):,}."
+        raise scenario.refuse("agents", f"{cause} Use --on memory.")
+    for agent in scenario.agents:
+        if agent.source and (on == "memory" or lockstep or not scenario.run.period):
+            cause = f"{agent.name} has a live source, which needs `run.period`, and neither --lockstep nor --on memory."
+            raise scenario.refuse(f"agents.{agent.name}.source", cause)
+
+
+def prepare(
+    folder: Path, plan: Plan, readings: Readings | None, on: str, lockstep: bool, force: bool, design_s: float
+) -> Record:
+    """With `force`, an earlier run's files are removed, and nothing else."""
+    scenario, mailbox = plan.scenario, Mailbox(folder)
+    check_folder(folder, force)
+    check_runnable(scenario, on, lockstep)
+    folder.mkdir(parents=True, exist_ok=True)
+    if force:
+        for name in _RUN_FILES:
+            (folder / name).unlink(missing_ok=True)
+    facts = Facts(
+        run=os.urandom(4).hex(),
+        on=on,
+        period_s=None if lockstep or on == "memory" else scenario.run.period,
+        simulated=is_simulated(scenario, readings),
+        has_log=readings is not None,
+        launched_unix=time.time(),
+        release=version("kalmesh"),
+        design_s=design_s,
+        faults=scenario.faults,
+        agents={name: AgentFacts() for name in scenario.by_name},
+    )
+    try:
+        record = Record.create(folder, facts, Stage(0, 0, 0, 0, plan))
+    except FileExistsError:
+        raise _occupied(folder) from None
+    mailbox.clear()
+    mailbox.create()
+    if readings and on != "memory":
+        with mailbox.readings.open("wb") as file:
+            for block in readings.blocks():
+                file.write(block.astype("<f8", copy=False).tobytes())
+    return record
+
+
+def _occupied(folder: Path) -> InputError:
+    return InputError(f"{folder}: there is already a run here. Choose another --out, or pass --force to replace it.")

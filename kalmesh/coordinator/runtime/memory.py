@@ -1,0 +1,93 @@
+"""A recorded run in one process."""
+
+import os
+import time
+from collections.abc import Callable
+from contextlib import closing
+
+import numpy as np
+
+from kalmesh.arrays import Matrix
+from kalmesh.coordinator.record.entries import Event
+from kalmesh.coordinator.record.store import Record
+from kalmesh.coordinator.record.summary import Summariser, write_summary
+from kalmesh.coordinator.runtime.mailbox import Mailbox, Message
+from kalmesh.coordinator.runtime.simulation import Simulation
+from kalmesh.coordinator.scenario.readings import Readings
+from kalmesh.errors import KalmeshError
+
+_CHORES_S = 0.25
+_SUMMED_TICKS = 4_096
+
+
+def run_in_memory(
+    record: Record, readings: Readings | None, watch: Callable[[Message], None], stop_requested: Callable[[], bool]
+) -> None:
+    """`watch` gets the part of a live run's status that applies here."""
+    scenario, facts = record.scenario, record.facts
+    events: list[Event] = []
+    simulation = Simulation(record.stage(0).plan, readings)
+    simulation.on_block, simulation.on_stage = record.add_block, record.add_stage
+    simulation.on_event = events.append
+    summariser, truths = Summariser(record), _Truths(record)
+    told, chores_at, tick = 0, 0.0, 0
+    if any(agent.sink for agent in scenario.agents):
+        events.append(Event(0, "warning", "Sinks are not written in memory."))
+
+    def chores() -> None:
+        nonlocal told
+        truths.store()
+        told += len(events)
+        for event in events:
+            record.add_event(event)
+            if event.kind == "agent-up" and event.agent:
+                facts.agents[event.agent].restarts += (
+                    simulation.supervisor.halted(event.tick - 1)[event.agent] == "crash"
+                )
+        record.commit()
+        progress = {"state": facts.state, "tick": tick, "ticks": scenario.run.ticks, "agents": {}}
+        watch(progress | {"event_count": told, "events": [vars(event) for event in events]})
+        events.clear()
+
+    for agent in facts.agents.values():
+        agent.pid = os.getpid()
+    facts.state, facts.start_unix = "running", time.time()
+    mailbox = Mailbox(record.folder)
+    with mailbox.claimed():
+        try:
+            with closing(iter(simulation)) as frames:
+                for frame in frames:
+                    tick = frame.tick + 1
+                    truths.add(frame.truth)
+                    if stop_requested():
+                        break
+                    if time.monotonic() >= chores_at:
+                        chores()
+                        if (reported := record.ticks) >= summariser.ticks + _SUMMED_TICKS:
+                            summariser.advance(reported)
+                        chores_at = time.monotonic() + _CHORES_S
+            facts.state = "finished" if tick == scenario.run.ticks else "interrupted"
+        except KalmeshError as problem:
+            facts.state, facts.error = "failed", str(problem)
+            raise
+        finally:
+            if facts.state != "running":
+                facts.end_unix = time.time()
+                chores()
+                write_summary(record.folder, summariser.summary())
+    mailbox.clear()
+
+
+class _Truths:
+    def __init__(self, record: Record) -> None:
+        self._record, self._stored = record, 0
+        self._rows: list[Matrix] = []
+
+    def add(self, truth: Matrix | None) -> None:
+        if truth is not None:
+            self._rows.append(truth)
+
+    def store(self) -> None:
+        if self._rows:
+            self._record.add_truth(self._stored, np.array(self._rows))
+            self._stored, self._rows = self._stored + len(self._rows), []

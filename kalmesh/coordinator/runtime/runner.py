@@ -1,0 +1,104 @@
+"""Runs a plan from start to end, wherever the user asked."""
+
+import shutil
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from kalmesh.agentd.devices.urls import require
+from kalmesh.coordinator.design.plan import Plan
+from kalmesh.coordinator.record.store import Record
+from kalmesh.coordinator.record.summary import Summary, summary_of
+from kalmesh.coordinator.runtime.folder import check_runnable, prepare
+from kalmesh.coordinator.runtime.mailbox import Mailbox, Message
+from kalmesh.coordinator.runtime.memory import run_in_memory
+from kalmesh.coordinator.runtime.operator import Operator
+from kalmesh.coordinator.scenario.model import Scenario
+from kalmesh.coordinator.scenario.readings import Readings
+from kalmesh.deploy.keys import make_keys
+from kalmesh.deploy.launcher import Job, Launcher, Node
+from kalmesh.deploy.processes import Processes
+from kalmesh.errors import InputError, os_errors_explained
+
+LAUNCHERS: dict[str, Callable[[Job], Launcher]] = {
+    "processes": lambda job: Processes(job, "kalmesh.coordinator.runtime.serve:serve_for_launcher"),
+}
+PLACES = ("memory", *LAUNCHERS)
+
+
+@dataclass
+class RunOptions:
+    on: str = "processes"
+    lockstep: bool = False
+    force: bool = False
+    allow_python: bool = False
+    timeout_s: float = 60.0
+    design_s: float = 0.0
+    watch: Callable[[Message], None] = lambda _: None  # gets the status a few times a second
+
+
+def nodes_of(scenario: Scenario) -> tuple[Node, ...]:
+    return tuple(Node(agent.name, agent.host, agent.source, agent.sink, agent.drive) for agent in scenario.agents)
+
+
+def check_options(scenario: Scenario, options: RunOptions) -> None:
+    """All that can be refused before the design."""
+    if options.on not in PLACES:
+        raise InputError(f"--on {options.on}: choose one of {', '.join(PLACES)}.")
+    check_runnable(scenario, options.on, options.lockstep)
+    for agent in scenario.agents if options.on != "memory" else ():
+        for role in ("source", "sink", "drive"):
+            try:
+                if url := getattr(agent, role):
+                    require(url, options.allow_python)
+            except InputError as problem:
+                raise scenario.refuse(f"agents.{agent.name}.{role}", str(problem)) from None
+
+
+def run_plan(plan: Plan, readings: Readings | None, folder: Path, options: RunOptions) -> Summary:
+    """SIGINT and SIGTERM end the run in good order; the summary's state then says `interrupted`."""
+    check_options(plan.scenario, options)
+    with os_errors_explained():
+        record = prepare(folder, plan, readings, options.on, options.lockstep, options.force, options.design_s)
+        if options.on == "memory":
+            with record, _stop_signals() as stop:
+                run_in_memory(record, readings, options.watch, stop.is_set)
+        else:
+            with record:
+                record.facts.launched_unix = time.time()
+                record.commit()
+            _launch(plan.scenario, folder, options)
+        with Record(folder) as finished:
+            return summary_of(finished)
+
+
+def _launch(scenario: Scenario, folder: Path, options: RunOptions) -> None:
+    mailbox = Mailbox(folder.resolve())
+    keys = mailbox.folder / "keys"
+    job = Job(scenario.name, folder.resolve(), keys, nodes_of(scenario), options.allow_python, options.timeout_s)
+    try:
+        make_keys(keys, scenario.by_name)
+        with closing(LAUNCHERS[options.on](job)) as launcher:
+            launcher.start()
+            with _stop_signals() as stop:
+                Operator(launcher, folder).follow(options.watch, stop.is_set)
+    finally:
+        shutil.rmtree(keys, ignore_errors=True)
+    if not mailbox.readings.exists():
+        mailbox.clear()
+
+
+@contextmanager
+def _stop_signals() -> Iterator[threading.Event]:
+    stop = threading.Event()
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, lambda *_: stop.set()) for number in numbers}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
