@@ -14,7 +14,8 @@ import pytest
 from kalmesh.agentd.devices.devices import Devices
 from kalmesh.agentd.devices.emulator import Emulator, Instrument
 from kalmesh.errors import InputError
-from tests.support.devices import Mqtt, Pty, TcpClient, TcpServer, Udp, ZeroMq, eventually
+from tests.support.cli import eventually
+from tests.support.devices import Mqtt, Pty, TcpClient, TcpServer, Udp, ZeroMq
 
 KINDS = [Pty, Udp, TcpServer, TcpClient, ZeroMq, Mqtt]
 LONG_PERIOD_S = 600  # no reading is too old, and no action expires, however slow the computer

@@ -8,29 +8,20 @@ import shutil
 import socket
 import subprocess
 import threading
-import time
 import tty
 from contextlib import suppress
 
 import pytest
 import zmq
 
+from tests.support.cli import eventually, free_port
 from tests.support.needs import need
 
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
 
 
-def eventually(condition, limit_s=60):
-    """The condition's first true value."""
-    deadline = time.monotonic() + limit_s
-    while not (value := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)
-    return value
-
-
-def free_port(kind=socket.SOCK_STREAM):
-    with socket.socket(type=kind) as probe:
+def free_udp_port():
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
 
@@ -101,7 +92,7 @@ class Pty(Hardware):
 class Udp(Hardware):
     def __init__(self, _folder):
         super().__init__()
-        self.agent_port, self.port = free_port(socket.SOCK_DGRAM), free_port(socket.SOCK_DGRAM)
+        self.agent_port, self.port = free_udp_port(), free_udp_port()
         self.source, self.sink = f"udp://127.0.0.1:{self.agent_port}", f"udp://127.0.0.1:{self.port}"
 
     def _open(self):
