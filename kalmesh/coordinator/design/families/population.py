@@ -27,6 +27,7 @@ from kalmesh.coordinator.design.families.population_strategy import (
     varying_ticks,
 )
 from kalmesh.coordinator.design.families.population_tree import Tree, reading_share
+from kalmesh.coordinator.design.kalman import is_lossy
 from kalmesh.coordinator.design.settling import Series
 from kalmesh.coordinator.scenario.model import Agent, Scenario
 
@@ -77,8 +78,6 @@ class _Writer:
         for agent in scenario.agents:
             key = agent.name if self._tree else (agent.influence, agent.offset.tobytes())
             builders[agent.name] = alike[key] = alike.get(key) or self._write(agent)
-        links = scenario.links if self._tree else ()
-        lossy = any(agent.availability < 1 for agent in scenario.agents) or any(x.availability < 1 for x in links)
         return Design(
             builders,
             self._gains(self._moments),
@@ -86,7 +85,7 @@ class _Writer:
             # However long the gains have rested, they change again with the matrices and as the horizon nears.
             memory=horizon_of(scenario) or varying_ticks(scenario.population) + self._n,
             cost=Gain("cost", 1, 1),
-            notes=["The gains and the predictions assume that every reading and message arrives."] * lossy,
+            notes=["The gains and the predictions assume that every reading and message arrives."] * is_lossy(scenario),
         )
 
     def _write(self, agent: Agent) -> Builder:
