@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from kalmesh import limits
 from kalmesh.coordinator.design.design import Design, Gains
 from kalmesh.coordinator.design.expression import Gain
 from kalmesh.coordinator.design.families.optimal import Filters
@@ -25,10 +26,16 @@ def team_scaled(scenario: Scenario) -> Design:
     corrector = Corrector(scenario, cost_matrix(scenario))
     check_window(Routes(scenario), whitens_innovations=False)
     filters = Filters(scenario, aligned=True, perfect=True)
+    unstable = np.abs(np.linalg.eigvals(model.A)).max() > 1
     for name, builder in filters.builders.items():
-        mean, local = builder.state(builder.prior), filters.estimates[name]
-        builder.emit(local + Gain(("G", name), *model.A.shape) @ (local - mean), filters.covariance(name))
-        builder.set(mean, model.A @ mean + model.b)
+        mean = kept = builder.state(builder.prior)
+        if unstable:
+            # G is 0 long before μ overflows, but 0 · ∞ is not.
+            mean = builder.within(mean, limits.MATRIX_ENTRY)
+        local = filters.estimates[name]
+        correction = Gain(("G", name), *model.A.shape) @ builder.residual(local, mean)
+        builder.emit(local + correction, filters.covariance(name))
+        builder.set(kept, model.A @ mean + model.b)
     return team_design(filters, _gains(filters, corrector))
 
 
