@@ -76,7 +76,7 @@ class RealTimeLoop(Loop):
     def _sense(self, tick: int, unix_due: float, late_s: float) -> Matrix | None:
         around = self.around
         if around.devices and around.setup.source:
-            return around.devices.read(unix_due)
+            return None if tick % around.setup.every else around.devices.read(unix_due)
         # A simulated plant that waits for actions feeds each tick only just in time.
         while around.setup.fed and self.readings.until == tick and late_s < self._period_s:
             left_s = self._began + _GRACE * self._period_s - time.monotonic()

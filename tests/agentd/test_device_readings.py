@@ -156,6 +156,15 @@ def test_max_age_admits_older_readings_but_never_the_same_one_twice():
     assert sensor.read(2) == [None]
 
 
+def test_readings_in_ticks_that_are_not_read_are_stale_only_if_nothing_newer_came():
+    sensor = Sensor()
+    sensor.send(1, at=0.2, stamp=0.2)
+    sensor.send(2, at=1.2, stamp=1.2)
+    assert sensor.read(2) == [2] and sensor.tally.counts()["stale"] == 0
+    sensor.send(3, at=2.5)
+    assert sensor.read(4) == [None] and sensor.tally.counts()["stale"] == 1
+
+
 def test_a_sensor_whose_clock_is_far_ahead_is_refused():
     sensor = Sensor()
     sensor.send(7, at=0.5, stamp=36_000)

@@ -42,7 +42,7 @@ class Inbox:
         self._lock = threading.Lock()
         self._waiting: list[_Reading] = []  # in order of time
         self._newest_used_stamp = -math.inf
-        self._started = False
+        self._previous_due: float | None = None
         self._empty_ticks = 0
 
     def put(self, message: bytes) -> None:
@@ -63,10 +63,12 @@ class Inbox:
             spent = self._waiting[:end]
             del self._waiting[:end]
         usable = [reading for reading in spent if self._usable(reading, due)]
-        # What piled up before the first tick, or merely lies behind a newer arrival, is no fault of the sensor's.
-        late = [reading for reading in spent if (reading.stamped or not usable) and not self._usable(reading, due)]
-        if not self._started:
-            self._started, late = True, []
+        # What piled up before the first tick, or came in good time and was overtaken, is no fault of the sensor's.
+        late = []
+        if self._previous_due is not None:
+            overdue = self._previous_due if usable else math.inf
+            late = [reading for reading in spent if reading.time <= overdue and not self._usable(reading, due)]
+        self._previous_due = due
         self._tally.add("superseded", len(spent) - len(late) - len(usable[-1:]))
         if late:
             self._refuse("stale", self._lateness(late[-1], due), len(late))
@@ -99,7 +101,7 @@ class Inbox:
         if reading.stamped and reading.time <= self._newest_used_stamp:
             return "sent a reading too old to use, stamped no later than one already used"
         hint = "check its clock, or set ?time=none or ?max_age=" if reading.stamped else "?max_age= allows more"
-        return f"sent a reading too old to use, {due - reading.time:.3g} s before its tick; {hint}"
+        return f"sent a reading too old to use, {due - reading.time:.3g} s old at its first chance; {hint}"
 
     def _refuse(self, count: str, cause: str, amount: int = 1) -> None:
         total = self._tally.add(count, amount)
