@@ -11,7 +11,7 @@ import numpy as np
 
 from kalmesh import limits
 from kalmesh.coordinator.scenario.durations import UNIT_SECONDS, spell_duration
-from kalmesh.coordinator.scenario.logs.cells import CLOCK, DATE, Names, fold, is_missing, without_unit
+from kalmesh.coordinator.scenario.logs.cells import CLOCK, DATE, LONGEST_CELL, Names, fold, is_missing, without_unit
 from kalmesh.coordinator.scenario.logs.clock import Clock, column_of
 from kalmesh.coordinator.scenario.logs.files import Refuse, natural_order
 from kalmesh.coordinator.scenario.logs.notes import Notes, listed, quoted
@@ -99,7 +99,7 @@ def _called(table: Table, pattern: str) -> list[str]:
 def _first_rows(table: Table) -> list[list[str]]:
     """The first cells of each column, without the missing ones."""
     columns = [column for block in islice(table.blocks(Notes()), 1) for column in block.cells.T.tolist()]
-    return [[cell.strip() for cell in column if not is_missing(cell)] for column in columns]
+    return [[cell.strip()[:LONGEST_CELL] for cell in column if not is_missing(cell)] for column in columns]
 
 
 def _stamp_columns(table: Table) -> list[str]:

@@ -16,6 +16,7 @@ from kalmesh.errors import InputError
 
 Cells: TypeAlias = NDArray[np.object_]  # of str
 
+LONGEST_CELL = 400  # characters that patterns look at; more can only be garbage
 _MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "missing", "\\n", "?"])
 _MISSING |= {"-", "--", "---", "–", "—", "."}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -34,7 +35,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 
 def is_datum(cell: str) -> bool:
     """Whether it looks like a number or a time stamp."""
-    return len(cell) < 400 and _DATUM.fullmatch(cell.strip().translate(_TYPOGRAPHY)) is not None
+    return len(cell) <= LONGEST_CELL and _DATUM.fullmatch(cell.strip().translate(_TYPOGRAPHY)) is not None
 
 
 def is_missing(cell: str) -> bool:
@@ -47,11 +48,11 @@ def fold(name: str) -> str:
 
 
 def without_unit(name: str) -> str:
-    return _UNIT.sub("", name) or name
+    return _UNIT.sub("", name[:LONGEST_CELL]) or name
 
 
 def _as_id(name: str) -> str:
-    return re.sub(r"^0*(\d+?)(?:\.0)?$", r"\1", fold(name))
+    return re.sub(r"^0*(\d+?)(?:\.0)?$", r"\1", fold(name[:LONGEST_CELL]))
 
 
 class Names:

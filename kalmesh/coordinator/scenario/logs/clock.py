@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from kalmesh.arrays import Indices, Mask
-from kalmesh.coordinator.scenario.logs.cells import Numbers
+from kalmesh.coordinator.scenario.logs.cells import LONGEST_CELL, Numbers
 from kalmesh.coordinator.scenario.logs.files import Refuse
 from kalmesh.coordinator.scenario.logs.notes import Notes, quoted
 from kalmesh.coordinator.scenario.logs.spec import LogSpec
@@ -86,10 +86,10 @@ class Clock:
     def _texts(self, table: Table, block: Block) -> list[str]:
         columns = self.columns[table]
         if len(columns) == 1:
-            return [cell.strip() for cell in block.cells[:, columns[0]].tolist()]
+            return [cell.strip()[:LONGEST_CELL] for cell in block.cells[:, columns[0]].tolist()]
         if table not in self._digits:
             self._digits[table] = clock_digits(block.cells[:, columns[1]].tolist(), self._spec.step)
-        return [joined(parts, self._digits[table]) for parts in block.cells[:, columns].tolist()]
+        return [joined(parts, self._digits[table])[:LONGEST_CELL] for parts in block.cells[:, columns].tolist()]
 
     def _all_stamps(self) -> Iterator[str]:
         for table in self.columns:

@@ -218,7 +218,7 @@ class Table:
         """A row of the wrong width at the right one, or nothing if its cells cannot be told apart."""
         width, separator = self.layout.width, self.layout.separator
         if "#" in line:
-            cells = split(re.sub(r"\s+#\s.*", "", line), separator, width)
+            cells = split(re.sub(r"\s#\s.*", "", line), separator, width)
         if len(cells) >= width >= len(trimmed(cells)):
             return cells[:width]
         named = len(trimmed(self.names)) or max(self.layout.numeric, default=0) + 1
