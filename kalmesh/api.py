@@ -97,8 +97,8 @@ def open_run(folder: str | os.PathLike[str]) -> Result:
     def by_agent(field: str) -> dict[str, Any]:
         return {name: getattr(trace, field)[1:] for name, trace in whole.traces.items()}
 
-    arrays = map(by_agent, ("estimate", "std", "action", "reading", "complete"))
-    return Result(scenario.states, *arrays, truth=truth, summary=summary)  # type: ignore[misc]
+    estimates, std, actions, readings, complete = map(by_agent, ("estimate", "std", "action", "reading", "complete"))
+    return Result(scenario.states, estimates, std, actions, readings, complete, truth, summary)
 
 
 def _open(scenario: Source, overrides: Sequence[str]) -> Input:

@@ -57,7 +57,7 @@ def read_key(kind: type[Key], path: Path) -> Key:
         if fields["version"] != KEY_VERSION:
             raise InputError(f"{path}: the key file has version {fields['version']}; this release reads {KEY_VERSION}.")
         key: Key = codec.decode(kind, msgpack.packb(fields))
-        others = key.agents.values() if isinstance(key, CoordinatorKey) else [key.coordinator]
+        others: list[str] = list(key.agents.values()) if isinstance(key, CoordinatorKey) else [key.coordinator]
         if not all(map(_Z85_KEY.fullmatch, [key.public, key.secret, *others])):
             raise ValueError
     except OSError as problem:

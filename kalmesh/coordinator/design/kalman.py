@@ -38,7 +38,7 @@ def update(P: Matrix, C: Matrix, R: Matrix, arrival: Matrix | None = None) -> tu
     CP = C @ P
     CPC = symmetric(CP @ C.mT)
     S = arrival * (CPC + R) + (p == 0) * np.eye(R.shape[-1])
-    K = np.linalg.solve(S, p * CP).mT
+    K: Matrix = np.linalg.solve(S, p * CP).astype(np.float64, copy=False).mT
     kept = np.eye(P.shape[-1]) - K @ (p * C)
     return K, symmetric(kept @ P @ kept.mT + K @ ((arrival - p * p.mT) * CPC + arrival * R) @ K.mT)
 

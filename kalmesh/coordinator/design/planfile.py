@@ -106,7 +106,7 @@ class _Archive:
             at += len(piece) // 8
         pieces = np.split(numbers, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
         stacks = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
-        plan = codec.decode(Plan, b"".join(self._read(_PLAN)), stacks)
+        plan: Plan = codec.decode(Plan, b"".join(self._read(_PLAN)), stacks)
         if _READINGS not in self.checksums:
             return plan, None
         readings = Readings(plan.scenario.channels)

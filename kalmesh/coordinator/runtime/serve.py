@@ -40,7 +40,7 @@ class Serving:
 
 def check_address(address: str) -> None:
     """Fail before a record is made, rather than leave one that blocks the next try."""
-    Switchboard(CoordinatorKey(*["0" * 40] * 2, {}), address, "").close()
+    Switchboard(CoordinatorKey("0" * 40, "0" * 40, {}), address, "").close()
 
 
 def provide_keys(folder: Path, renew: bool) -> None:

@@ -22,6 +22,7 @@ from kalmesh.coordinator.scenario.model import Link, Scenario
 
 # Ticks designed in one pass over the agents. Their steps are stacked, which spares most of NumPy's call overhead.
 _BATCH_TICKS = 16
+_LEAST_REWOUND = 0.1
 
 
 def optimal(scenario: Scenario) -> Design:
@@ -57,7 +58,7 @@ class Filters:
         self.builders = {agent.name: Builder(scenario, agent.name) for agent in scenario.agents}
         self.depth = max(map(self.routes.depth, self.builders))
         self._stages = {name: self._stages_of(name) for name in self.builders}
-        self._transition = cache(self._transition_from)
+        self._transition, self._rewind = cache(self._transition_from), cache(self._rewind_by)
         self.steps: dict[str, dict[int, tuple[Vector, Vector]]] = {name: {} for name in self.builders}
         arrived = relay(self.builders, self.routes)
         self.estimates = {name: self._write(builder, arrived[name]) for name, builder in self.builders.items()}
@@ -82,11 +83,26 @@ class Filters:
         n = len(self._model.A)
         return Schedule(np.array([np.eye(n, n + 1)] * age + [np.column_stack([self._model.A, self._model.b])]))
 
+    def _rewind_by(self, depth: int) -> Schedule:
+        """By the age at which an agent starts: from its prior to an anchor that the model carries forward to it.
+
+        Modes that shrink fast are left as they are, since undoing that would magnify the prior's error.
+        """
+        n = len(self._model.A)
+        same = np.eye(n, n + 1)
+        forward, rewinds = same, [same]
+        for _ in range(depth):
+            forward = self._model.A @ forward + np.outer(self._model.b, np.eye(n + 1)[n])
+            U, sizes, Vt = np.linalg.svd(forward[:, :n])
+            kept = sizes > _LEAST_REWOUND
+            rewinds.append(same + (Vt[kept].T / sizes[kept]) @ U[:, kept].T @ (same - forward))
+        return Schedule(np.array(rewinds))
+
     def _write(self, builder: Builder, arrived: dict[str, Vector]) -> Vector:
         name, stages = builder.agent.name, self._stages[builder.agent.name]
         depth = len(stages) - 1
         readings = recent(builder, self.routes, arrived, depth)
-        x = anchor = builder.state(builder.prior)
+        x = anchor = builder.state(self._rewind(depth) @ builder.stack([builder.prior, builder.one]))
         for age in range(depth, -1, -1):
             C = stages[age][0].C
             K = Gain(("K", name, age), x.size, len(C))

@@ -1,0 +1,39 @@
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import zmq
+
+import kalmesh.agentd
+from kalmesh import limits
+from kalmesh.agentd.filter import Block
+from kalmesh.agentd.keys import AgentKey
+from kalmesh.agentd.uplink import Uplink
+from kalmesh.coordinator.design.kinds import KINDS
+
+
+def test_an_agent_loads_nothing_heavy():
+    code = "import sys, kalmesh.agentd.cli, kalmesh.agentd.daemon; print(*sys.modules)"
+    loaded = set(
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    )
+    assert "zmq" in loaded
+    assert not loaded & {"scipy", "networkx", "pydantic", "typer", "rich", "asyncio", "kalmesh.coordinator"}
+
+
+def test_an_agent_knows_no_estimator_by_name():
+    source = "".join(path.read_text() for path in Path(kalmesh.agentd.__file__).parent.rglob("*.py"))
+    assert not [kind for kind in KINDS.keys() - {"alone"} if kind in source]
+
+
+def test_the_spool_drops_its_oldest_blocks_at_its_bound(tmp_path):
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    counts, rows = Counter(), np.zeros((1, limits.MiB // 8))
+    with zmq.Context() as context:
+        uplink = Uplink(context, AgentKey("a", public, secret, public), f"ipc://{tmp_path}/none", counts)
+        for first in range(40):
+            uplink.report(Block(first, 0, 0, rows, np.empty((0, 2), np.int64)))
+        uplink.socket.close(0)
+    assert counts["dropped_blocks"] == 40 - (limits.SPOOL_BYTES // limits.MiB - 1)
