@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from kalmesh.coordinator.cli import compare, emulate, fit, records, running, scenarios, steering
+from kalmesh.coordinator.cli import compare, emulate, fit, records, running, scenarios, steering, viewing
 from kalmesh.errors import KalmeshError, os_errors_explained
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -17,8 +17,10 @@ for command in (
     compare.compare,
     running.serve,
     steering.inject,
+    viewing.status,
     records.export,
     records.replay,
+    viewing.report,
     fit.fit,
     emulate.emulate,
 ):

@@ -45,6 +45,9 @@ def compare(
     else:
         print_comparison(comparison)
     if out:
+        from kalmesh.coordinator.view import compare_page
+
         write_files(comparison, out)
+        compare_page.write(comparison, out / compare_page.PAGE_NAME)
     if not any(setting.results for setting in comparison.settings):
         raise InputError(f"{scenario}: no estimator could be compared.")

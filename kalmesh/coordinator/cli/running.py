@@ -2,14 +2,17 @@
 
 import shlex
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from kalmesh.agentd.cli import COORDINATOR_PORT
 from kalmesh.coordinator.cli.options import Overrides, Target
 from kalmesh.coordinator.cli.scenarios import designed
+from kalmesh.coordinator.cli.viewing import NoReport, Watch, WatchListen, leave_report, live_page
 from kalmesh.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,6 +36,9 @@ def run(
     allow_python: Annotated[bool, typer.Option("--allow-python", help="Let python: URLs run code.")] = False,
     timeout: Timeout = 60.0,
     log_json: JsonLog = False,
+    watch: Watch = False,
+    watch_listen: WatchListen = None,
+    no_report: NoReport = False,
 ) -> None:
     """Design, launch, run, record and summarise."""
     from kalmesh.coordinator.design.inputs import open_input
@@ -43,15 +49,18 @@ def run(
     opened = open_input(target, overrides or ())
     if out:
         check_folder(out, force)
-    with Log(log_json) as log:
-        options = RunOptions(on, lockstep, force, allow_python, timeout, watch=log.watch)
+    if on == "memory" and (watch or watch_listen):
+        raise InputError("--watch needs live agents, and --on memory has none.")
+    with Log(log_json) as log, live_page(watch, watch_listen, log) as show_page:
+        options = RunOptions(on, lockstep, force, allow_python, timeout)
         check_options(opened.scenario, options)
         began = time.monotonic()
         plan = designed(opened, log)
         options.design_s = time.monotonic() - began
         out = out or new_folder(opened.scenario.name)
+        options.watch = partial(_watch, out, show_page, log)
         run_plan(plan, opened.readings, out, options)
-    _conclude(out, log)
+    _conclude(out, log, no_report)
 
 
 def serve(
@@ -73,6 +82,9 @@ def serve(
     force: Force = False,
     timeout: Timeout = 300.0,
     log_json: JsonLog = False,
+    watch: Watch = False,
+    watch_listen: WatchListen = None,
+    no_report: NoReport = False,
     operated: Annotated[bool, typer.Option("--operated", hidden=True)] = False,
 ) -> None:
     """Be the coordinator alone, for agents that are started elsewhere."""
@@ -85,7 +97,7 @@ def serve(
     resuming = resume and (out / RECORD_NAME).exists()
     earlier = (Mailbox(out).status() or {}).get("address", "") if resuming else ""
     address = endpoint(listen or (earlier if earlier.startswith("tcp:") else "127.0.0.1"), str(COORDINATOR_PORT))
-    with Log(log_json) as log:
+    with Log(log_json) as log, live_page(watch, watch_listen, log, resuming) as show_page:
 
         def announce(bound: str) -> None:
             where = shlex.quote(str(keys.parent if keys and not keys.is_dir() else keys or out / "keys"))
@@ -101,10 +113,16 @@ def serve(
             _prepare(target, overrides or [], out, lockstep, force, log)
         if keys is None:
             serving.provide_keys(out, renew=not resuming)
-        watch = (lambda _: None) if operated else log.watch
-        serving.serve(serving.Serving(out, keys or out / "keys", address, timeout, operated, announce, watch))
+        on_status = partial(_watch, out, show_page, None if operated else log)
+        serving.serve(serving.Serving(out, keys or out / "keys", address, timeout, operated, announce, on_status))
     if not operated:
-        _conclude(out, log)
+        _conclude(out, log, no_report)
+
+
+def _watch(folder: Path, show_page: Callable[[Path], None], log: "Log | None", status: dict[str, Any]) -> None:
+    show_page(folder)
+    if log:
+        log.watch(status)
 
 
 def _prepare(target: str, overrides: list[str], out: Path, lockstep: bool, force: bool, log: "Log") -> None:
@@ -121,7 +139,7 @@ def _prepare(target: str, overrides: list[str], out: Path, lockstep: bool, force
         pass
 
 
-def _conclude(folder: Path, log: "Log") -> None:
+def _conclude(folder: Path, log: "Log", no_report: bool) -> None:
     from kalmesh.coordinator.record.store import Record
     from kalmesh.coordinator.record.summary import summary_of
     from kalmesh.coordinator.view.summary_text import print_summary
@@ -130,5 +148,7 @@ def _conclude(folder: Path, log: "Log") -> None:
         summary = summary_of(record)
     print_summary(summary)
     log.say(f"The record is in {folder}.")
+    if not no_report:
+        leave_report(folder, summary["state"] == "finished", log)
     if summary["state"] != "finished":
         raise typer.Exit(130)

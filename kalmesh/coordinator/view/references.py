@@ -1,0 +1,96 @@
+"""The error that `central` and `alone` would have, from their Riccati recursions alone and within a fixed effort."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+
+import numpy as np
+
+from kalmesh.agentd.table import Schedule
+from kalmesh.arrays import Matrix
+from kalmesh.coordinator.design.families.oracle import oracle, with_oracle
+from kalmesh.coordinator.design.kalman import predict, sensing_period, update
+from kalmesh.coordinator.design.settling import Series
+from kalmesh.coordinator.scenario.model import Model, Scenario
+from kalmesh.coordinator.view.thinning import Bins, Means
+
+_MOST_TICKS = 10_000
+_MOST_FLOPS = 2e10  # a few seconds
+_FEWEST_TICKS = 20
+_PIECE_NUMBERS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    curve: Matrix  # the mean squared error per state in each bin; NaN beyond `ticks`
+    agents: Matrix | None  # each one's RMS error over the run, if all of the run is covered
+    ticks: int
+
+
+def references(scenario: Scenario, bins: Bins) -> tuple[dict[str, Reference], list[str]]:
+    """By kind, and notes on what was left out."""
+    if not isinstance(scenario.system, Model):
+        return {}, ["For a population, `kalmesh compare` gives central and alone."]
+    n, agents, widest = len(scenario.states), len(scenario.agents), max(agent.channels for agent in scenario.agents)
+    found, notes = {}, []
+    for kind, variances, flops in (
+        ("central", _central, 6 * (n + scenario.channels) ** 3),
+        ("alone", _alone, agents * (6 * (n + widest) ** 3 + 20_000)),
+    ):
+        affordable = min(_MOST_TICKS, int(_MOST_FLOPS / flops))
+        if affordable < _FEWEST_TICKS:
+            notes.append(f"{kind} is left out, since it would be slow to design.")
+            continue
+        try:
+            schedule, settled = _collected(islice(variances(scenario), min(affordable, bins.ticks)), scenario)
+        except np.linalg.LinAlgError:
+            notes.append(f"{kind} is left out, since its covariance overflows.")
+            continue
+        found[kind] = _reference(schedule, bins.ticks if settled else min(affordable, bins.ticks), bins, agents)
+        if found[kind].ticks < bins.ticks:
+            notes.append(f"{kind} had not settled by tick {affordable:,}, and was not designed further.")
+    return found, notes
+
+
+def _central(scenario: Scenario) -> Iterator[Matrix]:
+    return (np.diag(gains["P"])[None] for gains in oracle(with_oracle(scenario)).gains)
+
+
+def _alone(scenario: Scenario) -> Iterator[Matrix]:
+    """All agents' filters as one stack. Channels that pad a sensor never arrive."""
+    model, agents = scenario.model, scenario.agents
+    widest = max(1, *(agent.channels for agent in agents))
+    C = np.zeros((len(agents), widest, len(model.A)))
+    R, arrival = np.zeros((2, len(agents), widest, widest))
+    for k, agent in enumerate(agents):
+        own = slice(agent.channels)
+        C[k, own], R[k, own, own], arrival[k, own, own] = agent.C, agent.R, agent.availability
+    every, P = np.array([agent.every for agent in agents]), np.tile(model.P0, (len(agents), 1, 1))
+    for tick in count():
+        _, P = update(P, C, R, arrival * (tick % every == 0)[:, None, None])
+        yield np.diagonal(P, axis1=1, axis2=2)
+        P = predict(P, model)
+
+
+def _collected(variances: Iterator[Matrix], scenario: Scenario) -> tuple[Schedule, bool]:
+    """Each filter's mean variance tick by tick, and whether it settled."""
+    period = sensing_period(scenario)
+    series, changed_at = Series(period), 0
+    for tick, each in enumerate(variances):
+        if series.add(each.mean(axis=1, keepdims=True)):
+            changed_at = tick
+        elif tick - changed_at > period + each.shape[1]:
+            return series.schedule(0, tail_only=False), True
+    return series.schedule(0, tail_only=False), False
+
+
+def _reference(schedule: Schedule, ticks: int, bins: Bins, agents: int) -> Reference:
+    variances = schedule.values[:, :, 0]
+    curve, uses, mean = Means(bins, 1), np.zeros(len(variances)), variances.mean(axis=1, keepdims=True)
+    for first in range(0, ticks, _PIECE_NUMBERS):
+        piece = np.arange(first, min(first + _PIECE_NUMBERS, ticks))
+        positions = schedule.positions(piece)
+        curve.add(piece, mean[positions])
+        uses += np.bincount(positions, minlength=len(uses))
+    rmse = np.broadcast_to(np.sqrt(uses @ variances / ticks), agents) if ticks == bins.ticks else None
+    return Reference(curve.values, rmse, ticks)
