@@ -54,7 +54,7 @@ def root(covariance: Matrix) -> Matrix:
 
 def information_weights(agent: Agent) -> Matrix:
     """Cᵀ R⁻¹."""
-    return np.linalg.solve(agent.R, agent.C).T
+    return np.asarray(np.linalg.solve(agent.R, agent.C).T, np.float64)
 
 
 def is_lossy(scenario: Scenario) -> bool:

@@ -64,8 +64,8 @@ class _Averaging:
     def _count_rounds(self) -> int:
         scenario, rounds = self._scenario, self._scenario.estimator.rounds
         if rounds is None:
-            paths = nx.all_pairs_shortest_path_length(nx.from_dict_of_lists(self._neighbours))
-            rounds = max(max(hops.values()) for _, hops in paths)
+            paths = nx.all_pairs_shortest_path_length(nx.Graph(list(scenario.link)))
+            rounds = max((max(hops.values()) for _, hops in paths), default=0)
             self.notes.append(f"`rounds` is {rounds}: the fewest with which every reading reaches all it can.")
         if (messages := rounds * len(scenario.links)) > limits.ROUND_MESSAGES:
             cause = f"{rounds:,} rounds take {messages:,} messages in a tick; the limit is {limits.ROUND_MESSAGES:,}."
@@ -78,13 +78,14 @@ class _Averaging:
         for pair in self._scenario.link:
             i, j = (self._position[name] for name in pair)
             M[i, j] = 1 / (1 + max(len(self._neighbours[name]) for name in pair))
-        return M + np.diag(1 - M.sum(axis=1))
+        np.fill_diagonal(M, 1 - M.sum(axis=1))
+        return M
 
     def write(self, builder: Builder) -> Builder:
         agent, n = builder.agent, builder.prior.size
         i, peers = self._position[agent.name], self._neighbours[agent.name]
         others = [self._position[peer] for peer in peers]
-        mixing = np.kron(self._M[i, [i, *others]], np.eye(n))
+        mixing: Matrix = np.hstack([self._M[i, j] * np.eye(n) for j in (i, *others)])
         predicted = builder.state(builder.prior)
         innovation = builder.residual(builder.sense(), agent.C @ predicted)
         u = builder.let(self._H[0][i] @ predicted + information_weights(agent) @ innovation)

@@ -102,6 +102,6 @@ def _advance(Z: Matrix, F: Matrix, K: Matrix, now: Matrix, late: Matrix) -> Matr
 
 def _precisions(scenario: Scenario) -> Matrix:
     """σ⁻² of the paper's (48), with σ² the mean over a sensor's channels. A relay counts as an average sensor."""
-    variances = {agent.name: np.diag(agent.R).mean() for agent in scenario.agents if agent.channels}
-    average = np.mean(list(variances.values()) or [1.0])
-    return 1 / np.array([variances.get(name, average) for name in scenario.by_name])
+    variances = {agent.name: float(np.diag(agent.R).mean()) for agent in scenario.agents if agent.channels}
+    average = float(np.mean(list(variances.values()) or [1.0]))
+    return np.array([1 / variances.get(name, average) for name in scenario.by_name])

@@ -108,7 +108,7 @@ class _Star:
         """
         hub, model, n = self._hub, self._model, self._n
         mean, predicted = hub.state(hub.prior), hub.state(hub.prior)
-        tracks = {}
+        tracks = []
         for agent in self._sensors:
             K, before = self._gain("K", agent), hub.state(hub.prior)
             if agent is hub.agent:
@@ -118,10 +118,10 @@ class _Star:
                 sensor.send(self._name, local + K @ (sensor.sense() - agent.C @ local))  # absent if the reading is
                 track = hub.fill(hub.receive(agent.name, n), before + K @ (agent.C @ (predicted - before)))
             hub.set(before, model.A @ track + model.b)
-            tracks[agent.name] = track
-        first = tracks.pop(self._sensors[0].name)
-        x = first + Gain("mean", n, n) @ (mean - first)
-        x = hub.let(sum((Gain(("W", name), n, n) @ (track - first) for name, track in tracks.items()), x))
+            tracks.append(track)
+        first, *others = tracks
+        known = hub.stack([first, *(each - first for each in (mean, *others))])
+        x = hub.let(Gain("W", n, known.size) @ known)
         hub.emit(x, Gain("fused", n, n))
         hub.set(mean, model.A @ mean + model.b)
         hub.set(predicted, model.A @ x + model.b)
@@ -144,7 +144,7 @@ class _Star:
 
     def _with_shares(self, gains: Gains) -> Gains:
         K, columns = gains["K", self._name, 0], self._scenario.channel_slices
-        shares = {("central", agent.name, 0): K[:, columns[agent.name]] for agent in self._sensors}
+        shares: Gains = {("central", agent.name, 0): K[:, columns[agent.name]] for agent in self._sensors}
         return {**gains, **shares, "kept": np.eye(self._n) - K @ self._all.C}
 
     def _design(self, gains: Iterator[Gains], restartable: bool = False) -> Design:

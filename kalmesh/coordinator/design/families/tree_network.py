@@ -83,7 +83,8 @@ class Tree:
 
     def _is_tree_of_cliques(self, part: "nx.Graph[str]", hops: Matrix) -> bool:
         """In a clique each pair is linked, and no detour is quicker than their link."""
-        cliques = ([self._position[name] for name in names] for names in nx.biconnected_components(part))
+        blocks = nx.biconnected_component_edges(part)
+        cliques = (list({self._position[name] for pair in edges for name in pair}) for edges in blocks)
         return all(hops[np.ix_(members, members)].max() == 1 for members in cliques)
 
     def _span(self, graph: "nx.Graph[str]", part: list[str]) -> None:
