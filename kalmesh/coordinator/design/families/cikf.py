@@ -10,7 +10,6 @@ for its error e. The gains come from the joint covariance of all agents' errors.
 """
 
 from collections.abc import Hashable, Iterator
-from itertools import repeat
 
 import numpy as np
 
@@ -73,7 +72,8 @@ def _intact(builder: Builder, flags: Vector) -> Vector:
 
 
 def _gains(scenario: Scenario, schedules: Schedules) -> Iterator[Gains]:
-    for tick, reserve in zip(schedules.main, schedules.reserve or repeat(None), strict=False):
+    for tick in schedules.main:
+        reserve = next(schedules.reserve) if schedules.reserve else None
         gains: dict[Hashable, Matrix] = {}
         for index, name in enumerate(scenario.by_name):
             gains["K", name], gains["P", name] = tick.K[index], tick.P[index]

@@ -1,4 +1,4 @@
-"""The joint covariance of all agents' errors in the consensus+innovations filter, and the gains that are best for it."""
+"""The joint covariance of all agents' errors in the consensus+innovations filter, and the best gains for it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

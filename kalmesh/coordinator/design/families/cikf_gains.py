@@ -107,7 +107,7 @@ def _while_sound(errors: Errors, main: Iterator[Tick], notes: list[str]) -> Iter
 
 
 def _unhurried(ticks: Iterator[Tick], period: int) -> Iterator[Tick]:
-    """Reserve gains need not be exact. While they change slowly each is used several times, which spares design time."""
+    """Reserve gains need not be exact. While they change slowly, each is reused to spare design time."""
     tick = next(ticks)
     while True:
         before, group = tick, [tick, *islice(ticks, period - 1)]

@@ -44,7 +44,7 @@ def cikf_stability(scenario: Scenario) -> list[str]:
 
 
 def _capacity(errors: Errors, update: csr_array) -> list[str]:
-    """λ₁ / (λₘ ‖I − Bᶜ − Bᴵ D̃‖₂) on the range of G. Theorem 3 takes the largest over all gains; these are one choice."""
+    """λ₁ / (λₘ ‖I − Bᶜ − Bᴵ D̃‖₂) on the range of G. Theorem 3 takes its largest value over all gains."""
     V, sensors = errors.V, [agent for agent in errors.scenario.agents if agent.channels]
     if not V.size:
         return []
@@ -53,8 +53,9 @@ def _capacity(errors: Errors, update: csr_array) -> list[str]:
     spread = np.linalg.cond(G) * np.sqrt(_spectral_radius([step, csr_array(step.T)]))
     capacity, norm = 1 / spread if spread else np.inf, np.linalg.norm(errors.scenario.model.A, 2)
     return [
-        f"Das and Moura's tracking capacity is at least {capacity:.3g}, its value at these gains, and ‖A‖₂ = {norm:.4g} "
-        f"is {'below' if norm < capacity else 'not below'} that. The bound is only sufficient: the spectral radius decides."
+        f"Das and Moura's tracking capacity is at least {capacity:.3g}, its value at these gains, "
+        f"and ‖A‖₂ = {norm:.4g} is {'below' if norm < capacity else 'not below'} that. "
+        "The bound is only sufficient: the spectral radius decides."
     ]
 
 

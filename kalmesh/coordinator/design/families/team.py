@@ -43,11 +43,11 @@ def _coupled_agents_hear_the_same(routes: Routes, S: Matrix) -> bool:
 
 def _gains(filters: Filters, corrector: Corrector) -> Iterator[Gains]:
     for window in windows(filters, with_deviation=False):
-        taken = [innovations.any(axis=1) for innovations in window.innovations]
+        taken = [np.flatnonzero(innovations.any(axis=1)) for innovations in window.innovations]
         factors = [qr(each[rows].T, mode="economic") for each, rows in zip(window.innovations, taken, strict=True)]
-        on_features, gains = corrector.best(window.errors, [Q.T for Q, _ in factors])
-        for name, G, rows, (_, R) in zip(filters.builders, on_features, taken, factors, strict=True):
-            gains["G", name] = np.zeros((len(G), len(rows)))
-            if rows.any():
-                gains["G", name][:, rows] = solve_triangular(R, G.T).T
+        on_features, gains = corrector.best(window.errors, [np.asarray(Q.T, np.float64) for Q, _ in factors])
+        for index, (name, G) in enumerate(zip(filters.builders, on_features, strict=True)):
+            gains["G", name] = np.zeros((len(G), len(window.innovations[index])))
+            if G.size:
+                gains["G", name][:, taken[index]] = solve_triangular(factors[index][1], G.T).T
         yield {**window.gains, **gains}

@@ -83,7 +83,7 @@ class Corrector:
             ("P", name): error @ error.T for name, error in zip(self._scenario.by_name, E, strict=True)
         }
         predicted[COST.key] = cost_entry(
-            float(np.vdot(self._S @ stacked, stacked)), self._S.diagonal() @ (stacked**2).sum(axis=1)
+            float(np.vdot(np.asarray(self._S @ stacked), stacked)), self._S.diagonal() @ (stacked**2).sum(axis=1)
         )
         return [gain[:, : len(feature)] for gain, feature in zip(G, features, strict=True)], predicted
 

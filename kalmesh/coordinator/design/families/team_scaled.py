@@ -46,6 +46,7 @@ def _gains(filters: Filters, corrector: Corrector) -> Iterator[Gains]:
         U, sizes, features = np.linalg.svd(weight[:, None] * (window.deviation - window.errors), full_matrices=False)
         real = (sizes > _STILL)[..., None]
         whiten = U.mT * weight / np.where(real, sizes[..., None], np.inf)
-        G, predicted = corrector.best(window.errors, list(features * real))
-        scaled = {("G", name): gain for name, gain in zip(filters.builders, np.array(G) @ whiten, strict=True)}
-        yield {**window.gains, **predicted, **scaled}
+        G, gains = corrector.best(window.errors, list(features * real))
+        for name, gain in zip(filters.builders, np.array(G) @ whiten, strict=True):
+            gains["G", name] = gain
+        yield {**window.gains, **gains}

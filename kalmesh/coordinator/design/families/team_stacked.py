@@ -96,12 +96,12 @@ class _Stack:
         builder.emit(builder.stack(estimate), self._filters.covariance(name))
 
     def _filled_readings(self, name: str) -> Vector:
-        """What arrives in this tick. The copies do not predict readings, so the local filter stands in for one absent."""
+        """What arrives in this tick. No copy predicts readings, so the local filter fills in for absent ones."""
         filters = self._filters
         builder, lags = filters.builders[name], channel_lags(filters.routes, name)
         parts = []
         for channel in np.flatnonzero(np.isfinite(lags)):
-            at = np.count_nonzero(lags[:channel] <= lags[channel])
+            at = int(np.count_nonzero(lags[:channel] <= lags[channel]))
             parts.append([vector[[at]] for vector in filters.steps[name][int(lags[channel])]])
         return builder.stack([predicted for predicted, _ in parts]) + builder.stack([news for _, news in parts])
 
@@ -139,11 +139,11 @@ class _Stack:
             named: dict[Hashable, Matrix] = {
                 ("P", name): each for name, each in zip(scenario.by_name, covariances, strict=True)
             }
-            yield {**local, **named, "stacked": K, COST.key: cost_entry(cost, size)}
+            yield {**local, **named, "stacked": K, COST.key: cost_entry(float(cost), float(size))}
 
 
 def _weights_on_free_directions(S: Matrix, n: int) -> Matrix:
-    """A direction that costs an agent nothing would never be estimated. A weight of its own changes no other optimum."""
+    """A direction that costs an agent nothing would never be estimated. Weighting it changes no other optimum."""
     blocks = [S[at : at + n, at : at + n] for at in range(0, len(S), n)]
     free = [np.linalg.qr(unit_scaling(block)[1]).Q for block in blocks]
     return np.array([(np.diag(S).max() or 1.0) * basis @ basis.T for basis in free])

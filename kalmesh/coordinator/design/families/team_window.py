@@ -94,5 +94,5 @@ def windows(filters: Filters, with_deviation: bool) -> Iterator[Window]:
             )
         agents = len(routes.to)
         yield Window(gains, errors[:agents], innovations[:agents], errors[-1] if with_deviation else error[:0])
-        compressed = np.linalg.qr(np.vstack(list(advanced.values())).T, mode="r").T
+        compressed = np.linalg.qr(np.vstack(list(advanced.values())).T).R.T
         anchors = dict(zip(advanced, np.split(compressed, len(advanced)), strict=True))
