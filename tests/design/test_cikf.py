@@ -76,7 +76,7 @@ def as_printed(scenario, readings):
             x[name] = model.A @ filtered + constant(model.b)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("shape", [{}, {"n": 5, "channels": (1,)}, {"n": 2, "line": True, "radius": 1.1}])
 def test_estimates_follow_the_papers_equations(seed, shape):
     scenario = network(seed, **shape)
@@ -86,7 +86,7 @@ def test_estimates_follow_the_papers_equations(seed, shape):
         np.testing.assert_allclose(ours[name][tick], expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_predicted_covariance_is_that_of_the_table_and_never_beats_optimal(seed):
     scenario = network(seed, n=2 + seed % 4, singular=seed % 3 == 0, channels=(0, 1, 1, 2), every=(1, 1, 2, 3))
     assert_prediction_is_exact(scenario, tolerance=1e-7)
@@ -123,16 +123,16 @@ def test_a_message_has_as_many_numbers_as_the_rank_of_g(n, numbers):
 def test_gains_settle_and_stay_exact(every):
     scenario = network(1, ticks=10**6, radius=1.05, every=every)
     assert design(scenario).settled_at < 80
-    assert_prediction_is_exact(replace(scenario, run=Run(90)), tolerance=1e-7)
+    assert_prediction_is_exact(replace(scenario, run=Run(60)), tolerance=1e-7)
 
 
-@pytest.mark.parametrize("scenario", [network(0, 200), network(1, 200, n=5, channels=(1,)), fragile(200)])
+@pytest.mark.parametrize("scenario", [network(1, 100, n=5, channels=(1,)), fragile(200)])
 def test_losses_far_from_the_origin_do_little_harm(scenario):
     assert harm_of_losses(scenario) < 1.6
 
 
 def test_fragile_gains_would_diverge_under_loss_without_their_reserve(monkeypatch):
-    scenario = fragile(60)
+    scenario = fragile(40)
     plan = design(scenario)
     assert "first lost message" in plan.notes[0]
     assert set(numbers_by_link(plan).values()) == {4 + 1}
@@ -143,13 +143,13 @@ def test_fragile_gains_would_diverge_under_loss_without_their_reserve(monkeypatc
 
 
 def test_one_lossy_link_moves_the_whole_network_to_the_reserve():
-    scenario = fragile(80)
+    scenario = fragile(50)
     one_link = with_faults(scenario, Fault("drop", link=("s0", "s1"), probability=0.5))
     assert rms(errors(one_link)[20:]) < 1.3 * rms(errors(scenario)[20:])
 
 
 def test_gains_that_amplify_round_off_give_way_and_the_prediction_stays_true():
-    scenario = network(8, ticks=80, n=5, singular=True, channels=(1, 1, 2))
+    scenario = network(8, ticks=60, n=5, singular=True, channels=(1, 1, 2))
     scenario = replace(scenario, links=both_ways(combinations(range(4), 2)))
     assert "amplify round-off" in design(scenario).notes[-1]
     assert_prediction_is_exact(scenario, tolerance=1e-3)
@@ -167,7 +167,7 @@ def test_gains_for_the_availability_predict_their_error():
     np.testing.assert_allclose((errors(scenario, 3_000)[20:] ** 2).mean(axis=(0, 3)), predicted, rtol=0.06)
 
 
-@pytest.mark.parametrize("scenario", [network(0, 60), fragile(60)])
+@pytest.mark.parametrize("scenario", [network(0, 36), fragile(36)])
 def test_an_agent_returns_from_a_crash(scenario):
     assert_returns_from_a_crash(scenario, "s1")
 

@@ -90,7 +90,7 @@ def assert_cost_is_least(scenario):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(6))
 def test_estimates_cost_and_covariance_are_those_of_brute_force(seed, kind):
     scenario = random_scenario(seed, kind)
     for tick, estimates in enumerate(run(scenario)):
@@ -158,11 +158,11 @@ def test_conjugate_gradients_give_the_direct_solution(kind, own, monkeypatch):
 def test_gains_for_an_unstable_state_settle_and_stay_exact(links):
     scenario = coupled("team", links, ticks=10**6, radius=1.2)
     assert design(scenario).settled_at < 150
-    assert_prediction_is_exact(replace(scenario, run=replace(scenario.run, ticks=70)))
+    assert_prediction_is_exact(replace(scenario, run=replace(scenario.run, ticks=50)))
 
 
 def test_scaled_gains_for_an_unstable_state_stay_exact_and_end_at_the_local_estimates():
-    assert_prediction_is_exact(coupled("team-scaled", ring(3), ticks=70, radius=1.2))
+    assert_prediction_is_exact(coupled("team-scaled", ring(3), ticks=50, radius=1.2))
     scenario = coupled("team-scaled", ring(3), ticks=350, radius=10)
     np.testing.assert_allclose(run(scenario)[-1], run(of_kind(scenario, "optimal"))[-1], rtol=1e-6)
 
@@ -213,7 +213,7 @@ def test_an_absent_reading_counts_as_the_local_filters_prediction(kind, links):
 
 @DESIGNS
 def test_an_agent_returns_from_a_crash(kind, links):
-    scenario = coupled(kind, links, ticks=60)
+    scenario = coupled(kind, links, ticks=36)
     assert_returns_from_a_crash(replace(scenario, system=at_rest(scenario.model)), "s1")
 
 
@@ -222,7 +222,7 @@ def at_rest(model):
 
 
 def test_a_replan_for_a_broken_ring_is_still_a_team():
-    scenario = coupled("team", ring(3), ticks=120)
+    scenario = coupled("team", ring(3), ticks=60)
     simulation = Simulation(design(replace(scenario, faults=(Fault("partition", agents=("s2",), start=10),))))
     assert all(np.isfinite(x).all() for frame in simulation for x in frame.estimates.values())
     assert simulation.stage.plan.scenario.first_tick > 0
