@@ -14,6 +14,7 @@ class Node:
     source: str | None = None
     sink: str | None = None
     drive: str | None = None
+    pauses: bool = False  # the scenario has a pause for it
 
 
 @dataclass(frozen=True)

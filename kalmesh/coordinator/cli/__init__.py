@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from kalmesh.coordinator.cli import compare, emulate, fit, records, running, scenarios, steering, viewing
+from kalmesh.coordinator.cli import compare, deploy, emulate, fit, records, running, scenarios, steering, viewing
 from kalmesh.errors import KalmeshError, os_errors_explained
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -25,6 +25,7 @@ for command in (
     emulate.emulate,
 ):
     app.command()(command)
+app.add_typer(deploy.app, name="deploy")
 
 
 def _print_version(wanted: bool) -> None:

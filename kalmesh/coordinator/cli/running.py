@@ -52,7 +52,7 @@ def run(
     if on == "memory" and (watch or watch_listen):
         raise InputError("--watch needs live agents, and --on memory has none.")
     with Log(log_json) as log, live_page(watch, watch_listen, log) as show_page:
-        options = RunOptions(on, lockstep, force, allow_python, timeout)
+        options = RunOptions(on, lockstep, force, allow_python, timeout, say=log.say)
         check_options(opened.scenario, options)
         began = time.monotonic()
         plan = designed(opened, log)

@@ -90,6 +90,8 @@ class Desk:
             raise InputError(f"The run already has {limits.FAULTS:,} faults, which is the limit.")
         fault = parse_fault(text, session.scenario, self._pace.open_tick)
         check_possible(fault, self._operated)
+        if fault.kind == "pause" and fault.agent and session.facts.on == "swarm":
+            raise InputError("Under Swarm a pause must be in the scenario, so that its agent is placed on this node.")
         if fault.start >= (session.scenario.run.ticks or limits.TICKS):
             raise InputError(f"The run ends before tick {fault.start:,}, where the {fault.label} would begin.")
         faults.append(fault)

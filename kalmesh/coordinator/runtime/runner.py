@@ -19,13 +19,17 @@ from kalmesh.coordinator.runtime.memory import run_in_memory
 from kalmesh.coordinator.runtime.operator import Operator
 from kalmesh.coordinator.scenario.model import Scenario
 from kalmesh.coordinator.scenario.readings import Readings
+from kalmesh.deploy.containers import Compose
 from kalmesh.deploy.keys import make_keys
 from kalmesh.deploy.launcher import Job, Launcher, Node
 from kalmesh.deploy.processes import Processes
+from kalmesh.deploy.swarm import Swarm
 from kalmesh.errors import InputError, os_errors_explained
 
+_CONTAINERS: dict[str, type[Compose | Swarm]] = {"compose": Compose, "swarm": Swarm}
 LAUNCHERS: dict[str, Callable[[Job], Launcher]] = {
     "processes": lambda job: Processes(job, "kalmesh.coordinator.runtime.serve:serve_for_launcher"),
+    **_CONTAINERS,
 }
 PLACES = ("memory", *LAUNCHERS)
 
@@ -39,14 +43,19 @@ class RunOptions:
     timeout_s: float = 60.0
     design_s: float = 0.0
     watch: Callable[[Message], None] = lambda _: None  # gets the status a few times a second
+    say: Callable[[str], None] = lambda _: None
 
 
 def nodes_of(scenario: Scenario) -> tuple[Node, ...]:
-    return tuple(Node(agent.name, agent.host, agent.source, agent.sink, agent.drive) for agent in scenario.agents)
+    paused = {fault.agent for fault in scenario.faults if fault.kind == "pause"}
+    return tuple(
+        Node(agent.name, agent.host, agent.source, agent.sink, agent.drive, agent.name in paused)
+        for agent in scenario.agents
+    )
 
 
 def check_options(scenario: Scenario, options: RunOptions) -> None:
-    """All that can be refused before the design."""
+    """All that can be refused before the design, such as an image that cannot be built."""
     if options.on not in PLACES:
         raise InputError(f"--on {options.on}: choose one of {', '.join(PLACES)}.")
     check_runnable(scenario, options.on, options.lockstep)
@@ -57,6 +66,8 @@ def check_options(scenario: Scenario, options: RunOptions) -> None:
                     require(url, options.allow_python)
             except InputError as problem:
                 raise scenario.refuse(f"agents.{agent.name}.{role}", str(problem)) from None
+    if options.on in _CONTAINERS:
+        _CONTAINERS[options.on].prepare(nodes_of(scenario), options.say)
 
 
 def run_plan(plan: Plan, readings: Readings | None, folder: Path, options: RunOptions) -> Summary:
