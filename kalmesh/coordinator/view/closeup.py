@@ -39,11 +39,15 @@ def sights_of(scenario: Scenario, agent: Agent) -> list[Sight]:
     return sights
 
 
-def numbers_per_bin(scenario: Scenario, agent: Agent) -> tuple[int, int]:
+def numbers_per_bin(scenario: Scenario, agent: Agent, has_truth: bool) -> tuple[int, int]:
     """At most: of what is kept in fine bins, and of what is kept in coarse ones."""
     own_truth = not isinstance(scenario.system, Model)
-    fine = 11 * min(agent.channels, _MOST_CHANNELS) + 3 + 4 * (plane_of(scenario.states) is not None)
-    return fine, (3 + 2 * own_truth) * len(scenario.states) + 2 * len(scenario.actions)
+    fine = (
+        (10 + 4 * has_truth) * min(agent.channels, _MOST_CHANNELS)
+        + 2 * has_truth
+        + 4 * (plane_of(scenario.states) is not None)
+    )
+    return fine, (3 + 2 * has_truth * (1 + own_truth)) * len(scenario.states) + 2 * len(scenario.actions)
 
 
 class Closeup:
@@ -55,6 +59,7 @@ class Closeup:
         self._H = np.array([sight.h for sight in self._sights]).reshape(-1, len(scenario.states))
         self._fine, self._coarse = fine, coarse
         self._envelopes: dict[str, Envelope] = {}
+        self._innovation_squares = Means(fine, len(self._sights))
         self._nees, self._track = Means(fine, 1), Peaks(fine, 4)
 
     def add(self, window: Window, innovation: Matrix | None, nees: Matrix | None) -> None:
@@ -62,7 +67,9 @@ class Closeup:
         name, seen = self._agent.name, len(self._sights)
         trace, truth, ticks = window.traces[name], window.truth_of(name), window.ticks[1:]
         reading = (trace.reading[:, :seen] - [s.offset for s in self._sights]) / [s.scale for s in self._sights]
+        error = None if truth is None else trace.estimate - truth
         coarse = {
+            "error": error,
             "estimate": trace.estimate,
             "std": trace.std,
             "action": trace.action,
@@ -70,6 +77,7 @@ class Closeup:
         }
         fine = {
             "seenEstimate": trace.estimate @ self._H.T,
+            "seenError": None if error is None else error @ self._H.T,
             "seenStd": self._seen_std(trace),
             "seenTruth": None if truth is None else truth @ self._H.T,
             "reading": np.where(trace.rejected[:, :seen], np.nan, reading),
@@ -83,6 +91,8 @@ class Closeup:
                     if key not in self._envelopes:
                         self._envelopes[key] = Envelope(bins, values.shape[1])
                     self._envelopes[key].add(ticks, values[1:])
+        if innovation is not None and seen:
+            self._innovation_squares.add(ticks, innovation[1:, :seen] ** 2)
         if nees is not None:
             self._nees.add(ticks, nees[1:, None])
         if self._plane:
@@ -94,6 +104,8 @@ class Closeup:
         result = {key: envelope.packed() for key, envelope in self._envelopes.items()}
         for key in {"std", "seenStd", "nees"} & result.keys():
             result[key].pop("low", None)
+        if "innovation" in result and self._fine.step > 1:
+            result["innovation"]["meanSquare"] = pack(self._innovation_squares.values, self._fine)
         if "nees" in result:
             result["nees"]["mean"] = pack(self._nees.values, self._fine)
         if self._plane:
@@ -106,7 +118,8 @@ class Closeup:
         for stint in trace.stints:
             P, which = stint.covariances()
             variance[stint.rows] = ((self._H @ P) * self._H).sum(axis=2)[which]
-        return np.sqrt(np.maximum(variance, 0.0))
+        std: Matrix = np.sqrt(np.maximum(variance, 0.0))
+        return std
 
 
 def _departure(place: Matrix, true_place: Matrix) -> Matrix:

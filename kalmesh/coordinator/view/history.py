@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,10 @@ from kalmesh.coordinator.scenario.model import Model, Scenario
 from kalmesh.coordinator.view.closeup import Closeup, numbers_per_bin
 from kalmesh.coordinator.view.episodes import Span
 from kalmesh.coordinator.view.judge import Evidence, Judgement
-from kalmesh.coordinator.view.thinning import PACKED_BYTES, Bins, Envelope, Means, pack
+from kalmesh.coordinator.view.thinning import ORIGIN_NUMBERS, PACKED_BYTES, Bins, Envelope, Means, pack
 
 _MOST_BINS = 1_000
-_FEWEST_BINS = 100
+_FEWEST_BINS = 60
 _FINE_NUMBERS = 2_600_000 / PACKED_BYTES
 _COARSE_NUMBERS = 5_200_000 / PACKED_BYTES
 _MOST_CLOSEUPS = 300
@@ -34,15 +35,18 @@ class History:
         scenario = self._scenario = record.scenario
         self._troubles = np.array(troubles).reshape(-1, 2)
         self.bins = Bins.at_most(_MOST_BINS, ticks)
-        self.closeups, coarse = _closeups(scenario, ranked, ticks)
+        self.closeups, coarse = _closeups(scenario, ranked, ticks, record.facts.simulated)
         self._truth = Envelope(coarse, len(scenario.states))
         self._means, self._peaks = Means(self.bins, len(_NETWORK_SERIES)), Envelope(self.bins, len(_NETWORK_SERIES))
         self._evidence = {name: (Evidence(), Evidence()) for name in scenario.by_name}  # all ticks, and calm ones
         self.freedom = {agent.name: agent.channels for agent in scenario.agents}  # of one tick's NEES, else NIS
         self.due: Counter[LinkName] = Counter()
         self.lost: Counter[LinkName] = Counter()
-        for window in windows(record, 0, ticks, overlap=1):
-            self._add(window)
+        # Plan by plan, since a window that spans many would load each of them again for every agent.
+        edges = sorted({0, ticks, *(at for at in record.stage_starts().values() if at < ticks)})
+        for first, stop in pairwise(edges):
+            for window in windows(record, first, stop, overlap=1):
+                self._add(window)
 
     def judgements(self, calm: bool = False) -> dict[str, Judgement]:
         """Of the agents that have enough ticks: by NEES if there is a truth, else by innovations."""
@@ -113,12 +117,14 @@ class History:
         return expected
 
 
-def _closeups(scenario: Scenario, ranked: Sequence[str], ticks: int) -> tuple[dict[str, Closeup], Bins]:
+def _closeups(
+    scenario: Scenario, ranked: Sequence[str], ticks: int, has_truth: bool
+) -> tuple[dict[str, Closeup], Bins]:
     """For as many agents as have room for the fewest bins; they then share the room."""
     agents = [scenario.by_name[name] for name in ranked[:_MOST_CLOSEUPS]]
-    needed = np.cumsum([numbers_per_bin(scenario, agent) for agent in agents], axis=0)
+    needed = np.cumsum([numbers_per_bin(scenario, agent, has_truth) for agent in agents], axis=0)
     needed[:, 1] += 2 * len(scenario.states)
-    room = np.minimum([_FINE_NUMBERS, _COARSE_NUMBERS] / needed, _MOST_BINS)
+    room = np.minimum([_FINE_NUMBERS, _COARSE_NUMBERS] / needed - ORIGIN_NUMBERS, _MOST_BINS)
     count = max(1, int((room >= min(ticks, _FEWEST_BINS)).all(axis=1).sum()))
     fine, coarse = (Bins.at_most(bins, ticks) for bins in room[count - 1])
     return {agent.name: Closeup(scenario, agent, fine, coarse) for agent in agents[:count]}, coarse

@@ -48,7 +48,9 @@ class Evidence:
         """`freedom` is that of one tick."""
         if self._count < FEWEST_VALUES:
             return None
-        rho2 = np.nan_to_num(np.divide(self._lagged, self._squared) ** 2)
+        rho = np.minimum(np.abs(np.nan_to_num(np.divide(self._lagged, self._squared))), 1.0)
+        # A short run understates a high correlation, so two standard errors are added.
+        rho2 = (rho + 2 * np.sqrt((1 - rho**2) / self._count)) ** 2
         # The components' variances add, and one slow component is enough to make the mean uncertain.
         inflation = np.minimum((1 + rho2) / np.maximum(1 - rho2, 1e-12), self._count).mean()
         low, high = chi_square_bounds(max(1.0, freedom * self._count / inflation), _CHANCE)

@@ -63,10 +63,13 @@ def _arranged(scenario: Scenario) -> Matrix:
         row, column = np.divmod(order, ceil(sqrt(1.5 * count)))
         return np.column_stack([column, -row]).astype(np.float64)
     if all((a - b) % count in (1, count - 1) for a, b in pairs) or len(pairs) > count * (count - 1) / 2:
-        return np.column_stack([np.sin(2 * np.pi * order / count), np.cos(2 * np.pi * order / count)])
+        return np.column_stack([-np.cos(2 * np.pi * order / count), np.sin(2 * np.pi * order / count)])
     import networkx as nx  # slow to load, and a ring does without
 
     graph: nx.Graph[int] = nx.empty_graph(count)
     graph.add_edges_from(pairs)
     places = nx.kamada_kawai_layout(graph) if nx.is_connected(graph) else nx.spring_layout(graph, k=0.6, seed=1)
-    return np.array([places[k] for k in range(count)])
+    points = np.array([complex(*places[k]) for k in range(count)])
+    turns = points * np.exp(1j * np.radians(np.arange(180)))[:, None]
+    flattest = turns[np.ptp(turns.imag, axis=1).argmin()]
+    return np.column_stack([flattest.real, flattest.imag])

@@ -1,22 +1,25 @@
-"""The error that `central` and `alone` would have, from their Riccati recursions alone and within a fixed effort."""
+"""The error that `central` and `alone` would have, predicted within a fixed effort."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count, islice
 
 import numpy as np
 
 from kalmesh.agentd.table import Schedule
 from kalmesh.arrays import Matrix
+from kalmesh.coordinator.design.compiler import design
 from kalmesh.coordinator.design.families.oracle import oracle, with_oracle
 from kalmesh.coordinator.design.kalman import predict, sensing_period, update
 from kalmesh.coordinator.design.settling import Series
-from kalmesh.coordinator.scenario.model import Model, Scenario
+from kalmesh.coordinator.scenario.model import Link, Model, Scenario
 from kalmesh.coordinator.view.thinning import Bins, Means
+from kalmesh.errors import InputError
 
 _MOST_TICKS = 10_000
 _MOST_FLOPS = 2e10  # a few seconds
 _FEWEST_TICKS = 20
+_MOST_POPULATION_STATES = 500  # of all agents together
 _PIECE_NUMBERS = 1_000_000
 
 
@@ -29,8 +32,16 @@ class Reference:
 
 def references(scenario: Scenario, bins: Bins) -> tuple[dict[str, Reference], list[str]]:
     """By kind, and notes on what was left out."""
-    if not isinstance(scenario.system, Model):
-        return {}, ["For a population, `kalmesh compare` gives central and alone."]
+    found, notes = (_of_model if isinstance(scenario.system, Model) else _of_population)(scenario, bins)
+    return found, notes + [
+        f"{kind} had not settled by tick {reference.ticks:,}, and was not designed further."
+        for kind, reference in found.items()
+        if reference.ticks < bins.ticks
+    ]
+
+
+def _of_model(scenario: Scenario, bins: Bins) -> tuple[dict[str, Reference], list[str]]:
+    """Only their Riccati recursions are run: no table is compiled."""
     n, agents, widest = len(scenario.states), len(scenario.agents), max(agent.channels for agent in scenario.agents)
     found, notes = {}, []
     for kind, variances, flops in (
@@ -47,8 +58,27 @@ def references(scenario: Scenario, bins: Bins) -> tuple[dict[str, Reference], li
             notes.append(f"{kind} is left out, since its covariance overflows.")
             continue
         found[kind] = _reference(schedule, bins.ticks if settled else min(affordable, bins.ticks), bins, agents)
-        if found[kind].ticks < bins.ticks:
-            notes.append(f"{kind} had not settled by tick {affordable:,}, and was not designed further.")
+    return found, notes
+
+
+def _of_population(scenario: Scenario, bins: Bins) -> tuple[dict[str, Reference], list[str]]:
+    """deep-team over a perfect star does as well as one filter with every reading, and mean-field has no links."""
+    hub, *others = scenario.by_name
+    if len(scenario.agents) * len(scenario.states) > _MOST_POPULATION_STATES:
+        return {}, ["central and alone are left out, since they would be slow to design."]
+    star = tuple(Link(*pair, delay=0) for name in others for pair in ((name, hub), (hub, name)))
+    found, notes = {}, []
+    for name, kind in (("central", "deep-team"), ("alone", "mean-field")):
+        try:
+            plan = design(replace(scenario, links=star, estimator=replace(scenario.estimator, kind=kind)))
+        except InputError as problem:
+            notes.append(f"{name} is left out: {problem}")
+            continue
+        ages = np.arange(max(len(P.values) for P in plan.covariances.values()))
+        traces = np.array([np.trace(P.values, axis1=1, axis2=2)[P.positions(ages)] for P in plan.covariances.values()])
+        period = max(P.period for P in plan.covariances.values())
+        schedule = Schedule(traces.T[:, :, None] / len(scenario.states), period)
+        found[name] = _reference(schedule, min(plan.until or bins.ticks, bins.ticks), bins, len(scenario.agents))
     return found, notes
 
 

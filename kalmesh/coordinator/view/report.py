@@ -52,7 +52,7 @@ def _page(record: Record) -> str:
     scenario, summary, events = record.scenario, summary_of(record), list(record.events())
     if summary["state"] in ("waiting", "running") and Mailbox(record.folder).is_live():
         summary["state"] = "live"
-    ticks, order = summary["ticks"], ranked(summary)
+    ticks, order = summary["ticks"], ranked(summary, record.facts.simulated)
     episodes = episodes_of(record.facts.faults, events, ticks)
     history = History(record, ticks, order, merged(episodes))
     judged = history.judgements()
@@ -67,7 +67,7 @@ def _page(record: Record) -> str:
         "ticks": ticks,
         "actions": scenario.actions,
         "hasTruth": record.facts.simulated,
-        "worst": position[order[0]],
+        "chosen": position[max(history.closeups, key=lambda name: scenario.by_name[name].channels > 0)],
         "health": [_health(name, summary, judged.get(name)) for name in scenario.by_name],
         "columns": {key: [agent[key] for agent in summary["agents"].values()] for key in _AGENT_KEYS},
         "links": _links(scenario, history, episodes, position),
@@ -135,18 +135,20 @@ def _reference(reference: Reference, history: History) -> dict[str, Any]:
 
 def _timeline(episodes: Sequence[Episode], ticks: int) -> dict[str, Any]:
     """Bands for every time axis, and lanes for the timeline. Where there are too many, close ones are merged."""
-    kinds, lanes = defaultdict(list), defaultdict(list)
+    kinds: dict[str, list[Episode]] = defaultdict(list)
+    lanes: dict[tuple[str, str], list[Episode]] = defaultdict(list)
     for episode in episodes:
-        kinds[episode.kind].append(episode)
+        # A band over the whole run would only hide the others.
+        if episode.kind != "link" and (episode.start, episode.until) != (0, ticks):
+            kinds[episode.kind].append(episode)
         lane = episode.kind, episode.label
-        lanes[lane if lane in lanes or len(lanes) < _MOST_LANES else (episode.kind, f"others: {episode.kind}")].append(
-            episode
-        )
+        if lane not in lanes and len(lanes) >= _MOST_LANES:
+            lane = episode.kind, f"others: {episode.kind}"
+        lanes[lane].append(episode)
 
     def spans(alike: list[Episode]) -> list[tuple[int, int]]:
         return merged(alike, ticks / _MOST_BANDS if len(alike) > _MOST_BANDS else 0)
 
-    kinds.pop("link", None)
     return {
         "bands": [{"kind": kind, "from": a, "until": b} for kind, alike in kinds.items() for a, b in spans(alike)],
         "lanes": [{"kind": kind, "label": label, "spans": spans(alike)} for (kind, label), alike in lanes.items()],

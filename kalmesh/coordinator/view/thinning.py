@@ -10,6 +10,7 @@ import numpy as np
 from kalmesh.arrays import Indices, Matrix
 
 PACKED_BYTES = 16 / 3  # of one number, in base 64
+ORIGIN_NUMBERS = 4  # a column's origin takes the room of about this many
 
 
 @dataclass(frozen=True)

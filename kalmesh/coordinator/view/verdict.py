@@ -11,13 +11,13 @@ from kalmesh.coordinator.view.judge import Judgement
 from kalmesh.coordinator.view.page import Verdict
 
 Judgements = Mapping[str, Judgement]
-_MOST_POINTS = 4  # of each sort
+_MOST_FAILURES = 4
+_MOST_WARNINGS = 2
 
 
-def ranked(summary: Summary) -> list[str]:
+def ranked(summary: Summary, has_truth: bool) -> list[str]:
     """Worst first: by measured error, or with no truth by predicted error. One that overflowed is worst of all."""
-    agents = summary["agents"]
-    key = "rmse" if any(agent["rmse"] is not None for agent in agents.values()) else "predicted_rmse"
+    agents, key = summary["agents"], "rmse" if has_truth else "predicted_rmse"
 
     def badness(name: str) -> float:
         error: float | None = agents[name][key]
@@ -37,8 +37,14 @@ def verdict_of(
         tone = "bad"
     elif tone == "good" and (summary["down"] or summary["warnings"]):
         tone = "warn"
-    warnings = [f"{listed(summary['down'], 5)}: down at the end."] * bool(summary["down"]) + summary["warnings"]
-    points = [*ending, *evidence, *_worst(summary), *_failures(summary, episodes), *_few(warnings, "warning")]
+    warnings = [f"Still down at the end: {listed(summary['down'], 5)}."] * bool(summary["down"]) + summary["warnings"]
+    points = [
+        *ending,
+        *evidence,
+        *_worst(summary, has_truth),
+        *_failures(summary, episodes),
+        *_few(warnings, "warning", _MOST_WARNINGS),
+    ]
     return Verdict(tone, headline, points)
 
 
@@ -63,16 +69,15 @@ def _consistency(has_truth: bool, judged: Judgements, in_calm: Judgements) -> tu
         return "none", f"There are too few {lacking} to judge whether the filter is consistent.", []
     errors, statistic = ("errors", "NEES") if has_truth else ("innovations", "NIS")
     mean = fmean(judgement.mean for judgement in judged.values())
-    evidence = [f"The mean {statistic} is {mean:,.3g}, where 1 is ideal."]
-    if not has_truth:
-        evidence[0] += " There is no truth, so each reading is judged against its agent's forecast of it."
+    basis = "" if has_truth else "With no truth, each reading is judged against its forecast. "
+    evidence = [f"{basis}The mean {statistic} is {mean:.3g}, where 1 is ideal."]
     for finding, tone in (("overconfident", "bad"), ("cautious", "warn")):
         if not (names := _those(judged, finding)):
             continue
         ratio = sqrt(judged[names[0]].mean)
-        who = "every agent" if len(names) == len(judged) > 1 else listed(names, 5)
+        who = "every agent" if len(names) == len(judged) > 1 else f"agent{'s' * (len(names) > 1)} {listed(names, 5)}"
         size = f"are {ratio:,.3g} times the predicted size" if ratio < inf else "have overflowed"
-        evidence[0] += f" It is too {'high' if ratio > 1 else 'low'} at {who}; the {errors} of {names[0]} {size}."
+        evidence[0] += f" It is too {'high' if ratio > 1 else 'low'} at {who}; the {errors} of agent {names[0]} {size}."
         if all(name in in_calm and in_calm[name].finding == "consistent" for name in names):
             return "warn", f"The filter is consistent while nothing fails, but {finding} under faults.", evidence
         where = "" if len(names) == len(judged) else f" at {len(names):,} of {len(judged):,} agents"
@@ -81,14 +86,18 @@ def _consistency(has_truth: bool, judged: Judgements, in_calm: Judgements) -> tu
     return "good", f"The filter is consistent: its {errors} are of the size that it predicts.", evidence
 
 
-def _worst(summary: Summary) -> list[str]:
-    name = ranked(summary)[0]
+def _worst(summary: Summary, has_truth: bool) -> list[str]:
+    name = ranked(summary, has_truth)[0]
     rmse, predicted = (summary["agents"][name][key] for key in ("rmse", "predicted_rmse"))
     if predicted is None:
         return []
     who = f"The worst agent is {name}, with" if len(summary["agents"]) > 1 else f"{name} has"
-    error = f"an RMS error of {rmse:,.3g} against {predicted:,.3g} predicted" if rmse is not None else None
-    points = [f"{who} {error or f'a predicted RMS error of {predicted:,.3g}'}."]
+    if rmse is not None:
+        points = [f"{who} an RMS error of {rmse:,.3g} against {predicted:,.3g} predicted."]
+    elif has_truth:
+        points = [f"{who} an error that has overflowed."]
+    else:
+        points = [f"{who} a predicted RMS error of {predicted:,.3g}."]
     if summary["cost"] is not None and summary["predicted_cost"] is not None:
         points.append(
             f"The cost per tick was {summary['cost']:,.3g} against {summary['predicted_cost']:,.3g} predicted."
@@ -126,7 +135,7 @@ def _when(episode: Episode) -> str:
     return f"From tick {episode.start:,} to {episode.until:,}"
 
 
-def _few(points: list[str], noun: str) -> list[str]:
-    if len(points) <= _MOST_POINTS + 1:
+def _few(points: list[str], noun: str, most: int = _MOST_FAILURES) -> list[str]:
+    if len(points) <= most + 1:
         return points
-    return [*points[:_MOST_POINTS], f"{len(points) - _MOST_POINTS:,} more {noun}s are listed under Events."]
+    return [*points[:most], f"{len(points) - most:,} more {noun}s are listed under Events."]

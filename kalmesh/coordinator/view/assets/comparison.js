@@ -2,7 +2,7 @@
 
 const kinds = [...new Set(data.settings.flatMap(setting => setting.results.map(result => result.kind)))];
 const compared = kinds.filter(kind => !REFERENCES[kind]);
-const COLOURS = [COLOUR.blue, COLOUR.orange, COLOUR.pink, COLOUR.sky, COLOUR.ink, COLOUR.grey];
+const COLOURS = [COLOUR.blue, COLOUR.pink, COLOUR.ink, COLOUR.sky, COLOUR.orange, COLOUR.grey];
 const SYMBOLS = ["circle", "square", "diamond", "cross", "x", "star", "hexagram"];
 const QUANTITIES = { error: "RMS error", cost: `${data.cost} cost per tick` };
 const intervals = `${percent(data.confidence)} intervals`;
@@ -10,9 +10,11 @@ const intervals = `${percent(data.confidence)} intervals`;
 function look(kind) {
   const k = compared.indexOf(kind);
   const { colour, symbol } = REFERENCES[kind] ?? { colour: COLOURS[k % COLOURS.length], symbol: SYMBOLS[k % SYMBOLS.length] };
-  return { name: kind, colour, symbol };
+  // A reference is broad and pale, so that an estimator that equals it still shows.
+  return { name: kind, colour, symbol, ...(REFERENCES[kind] && { width: 4.5, alpha: 0.4, size: 11 }) };
 }
 
+const quantityAxis = (quantity, series) => sizeAxis(QUANTITIES[quantity], series, "normal");
 const measured = ({ measured: y, low, high }) => ({ y, low, high });
 const predicted = (kind, x, y) => ({ name: `${kind}, predicted`, legend: false, colour: look(kind).colour, dash: "dash", width: 1.2, x, y });
 const columns = measures =>
@@ -33,7 +35,7 @@ function drawSweep(figure, quantity) {
     return [{ ...predicted(kind, x, found.predicted), labels }, { ...look(kind), x, labels, joined: true, ...measured(found) }];
   });
   return figure.draw({
-    series, x: numeric ? { title: data.sweep } : namedAxis(data.sweep, values), y: sizeAxis(QUANTITIES[quantity], series),
+    series, x: numeric ? { title: data.sweep } : namedAxis(data.sweep, values), y: quantityAxis(quantity, series),
     note: `Measured, with ${intervals}. Dashed lines are the predictions.`,
   });
 }
@@ -46,7 +48,7 @@ function drawTotals(figure, quantity) {
     { name: "measured", colour: COLOUR.blue, symbol: "circle", ...places, ...measured(found) },
     { name: "predicted", colour: COLOUR.ink, symbol: "square-open", size: 12, ...places, y: found.predicted },
   ];
-  return figure.draw({ series, x: namedAxis("estimator", labels), y: sizeAxis(QUANTITIES[quantity], series), note: `With ${intervals}.` });
+  return figure.draw({ series, x: namedAxis("estimator", labels), y: quantityAxis(quantity, series), note: `With ${intervals}.` });
 }
 
 function drawCurves(figure, quantity) {
@@ -55,23 +57,21 @@ function drawCurves(figure, quantity) {
     predicted(kind, x, curve.predicted),
     { ...look(kind), symbol: null, x, y: curve.measured },
   ]);
-  const y = sizeAxis(QUANTITIES[quantity], series);
-  return figure.draw({ series, x: { title: "tick" }, y, note: `Measured, with ${intervals}. Dashed lines are the predictions.` });
+  const y = quantityAxis(quantity, series);
+  return figure.draw({ series, x: tickAxis(), y, note: `Measured, with ${intervals}. Dashed lines are the predictions.` });
 }
 
 function drawAgents(figure) {
   const { results, agents: labels } = setting();
-  const series = results.map(({ kind, agents }, k) => ({
-    ...look(kind), labels, ...measured(agents), size: labels.length > 30 ? 4 : 7,
-    x: labels.map((_, at) => at + (0.5 * (k + 0.5)) / results.length - 0.25),
-  }));
-  return figure.draw({ series, x: namedAxis("agent", labels), y: sizeAxis(QUANTITIES.error, series) });
+  const series = sideBySide(results.map(({ kind, agents }) =>
+    ({ ...look(kind), x: range(labels.length), labels, ...measured(agents), size: labels.length > 30 ? 4 : 7 })));
+  return figure.draw({ series, x: namedAxis("agent", labels), y: quantityAxis("error", series) });
 }
 
 function drawTraffic(figure) {
   const series = setting().results.filter(each => each.numbers_per_tick !== null)
     .map(({ kind, numbers_per_tick, error }) => ({ ...look(kind), size: 10, x: [numbers_per_tick], ...measured(columns([error])) }));
-  return figure.draw({ series, x: { title: "numbers sent per tick" }, y: sizeAxis(QUANTITIES.error, series), note: "Lower and further left is better." });
+  return figure.draw({ series, x: { title: "numbers sent per tick" }, y: quantityAxis("error", series), note: "Lower and further left is better." });
 }
 
 function showResults(table) {

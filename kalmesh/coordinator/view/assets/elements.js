@@ -29,11 +29,11 @@ const known = Number.isFinite;
 const shortened = (text, most) => ([...text].length > most ? [...text].slice(0, most - 1).join("") + "…" : text);
 const percent = share => (share > 0 && share < 0.01 ? "<1%" : `${Math.round(100 * share)}%`);
 
-function number(value) {
+function number(value, digits = 3) {
   if (!known(value)) return "–";
   const size = Math.abs(value);
-  if (size >= 1e13 || (size > 0 && size < 1e-3)) return value.toExponential(2);
-  return Number.isInteger(value) || size >= 1000 ? Math.round(value).toLocaleString("en") : value.toPrecision(3);
+  if (size >= 1e13 || (size > 0 && size < 1e-3)) return value.toExponential(digits - 1);
+  return Number.isInteger(value) || size >= 10 ** digits ? Math.round(value).toLocaleString("en") : value.toPrecision(digits);
 }
 
 function extent(values) {
@@ -88,7 +88,7 @@ function csvCell(value) {
 
 const MOST_TABLE_ROWS = 500;
 
-// A column is [title, row => value]. One with no value in any row is left out.
+// A column is [title, row => value, digits]. One with no value in any row is left out.
 class Table extends Card {
   constructor(parent, id, title, { wide, choose } = {}) {
     super(parent, id, title, html("div", { class: "scroll" }), wide);
@@ -101,7 +101,8 @@ class Table extends Card {
     this.titles = columns.map(([title]) => title);
     this.cells = rows.map(row => columns.map(([, value]) => value(row)));
     const kinds = columns.map((_, k) => (this.cells.some(row => typeof row[k] === "string") ? "text" : null));
-    const cell = (value, k) => html("td", { class: kinds[k] }, typeof value === "string" ? value : number(value));
+    const cell = (value, k) =>
+      html("td", { class: kinds[k] }, typeof value === "string" ? value : number(value, columns[k][2]));
     const line = (cells, k) => {
       const choosing = this.choose ? { "data-agent": rows[k].index, click: () => this.choose(rows[k].index) } : {};
       return html("tr", choosing, cells.map(cell));

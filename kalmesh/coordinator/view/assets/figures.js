@@ -50,7 +50,7 @@ function traceOf(series) {
     ...(series.labels && { hovertext: series.labels.map(plain), hoverinfo: "y+text+name" }),
     mode: symbol ? (series.joined ? "lines+markers" : "markers") : x.length > 1 ? "lines" : "markers",
     line: { color: faded(colour, alpha), width, dash, simplify: false },
-    marker: { color: faded(colour, alpha), symbol, size, line: { color: colour, width: size > 5 ? 1.3 : 0 } },
+    marker: { color: symbol?.endsWith("open") ? colour : faded(colour, alpha), symbol, size, line: { color: colour, width: size > 5 ? 1.3 : 0 } },
   };
 }
 
@@ -59,7 +59,7 @@ function shapesOf(bands) {
     const { name, colour, alpha, dash } = BANDS[kind];
     const look = dash
       ? { type: "line", x1: from, line: { color: colour, width: 1.2, dash } }
-      : { type: "rect", x1: until, fillcolor: faded(colour, alpha), line: { width: 0 } };
+      : { type: "rect", x1: until, fillcolor: faded(colour, alpha), line: { width: 1, color: faded(colour, 2 * alpha) } };
     const showlegend = bands.findIndex(band => band.kind === kind) === k;
     return { name, showlegend, x0: from, yref: "paper", y0: 0, y1: 1, layer: "below", ...look };
   });
@@ -72,19 +72,33 @@ function axis({ title, ...rest }) {
   return { ...lines, ...numbers, automargin: true, title: { text, standoff: 8 }, ...rest };
 }
 
+const tickAxis = range => ({ title: "tick", range, tickformat: ",.12~g", hoverformat: ",.12~g" });
+
 // An axis with a place for each name, and as many of the names as fit.
 function namedAxis(title, names) {
-  const tickvals = range(names.length).filter(k => k % Math.ceil(names.length / 18) === 0);
+  const step = names.length <= 16 ? 1 : Math.ceil(names.length / (innerWidth < 600 ? 9 : 16));
+  const tickvals = range(names.length).filter(k => k % step === 0);
   const ticktext = tickvals.map(k => plain(shortened(names[k], 14)));
   return { title, tickvals, ticktext, range: [-0.6, names.length - 0.4], showgrid: false, autotickangles: [0, 90] };
 }
 
+const positiveExtent = series => extent(series.flatMap(each => each.y ?? each.high ?? []).filter(value => value > 0));
+
 // Logarithmic only where the values span too much for a linear one.
-function sizeAxis(title, series) {
-  const [low, high] = extent(series.flatMap(each => each.y ?? each.high).filter(value => value > 0));
-  if (!(high > 12 * low)) return { title, rangemode: "tozero" };
-  return { title, type: "log", dtick: high < 1e3 * low ? "D2" : high < 1e7 * low ? 1 : undefined, minorloglabels: "complete" };
+function sizeAxis(title, series, rangemode = "tozero") {
+  const [low, high] = positiveExtent(series);
+  if (!(high > 12 * low)) return { title, rangemode };
+  return logAxis(title, high / low);
 }
+
+function logAxis(title, ratio) {
+  const dtick = ratio < 300 ? "D2" : Math.ceil(Math.log10(ratio) / 7);
+  return { title, type: "log", dtick, tickformat: ".5~g", minorloglabels: "complete" };
+}
+
+// Moves each series a little along a named axis, so that equal values do not hide each other.
+const sideBySide = series =>
+  series.map((each, k) => ({ ...each, x: each.x.map(at => at + (0.6 * (k + 0.5)) / series.length - 0.3) }));
 
 class Figure extends Card {
   constructor(parent, id, title, { wide, height } = {}) {
@@ -101,7 +115,7 @@ class Figure extends Card {
     this.describe(note, title);
     const layout = {
       font: { family: FONT, size: 12, color: COLOUR.ink },
-      margin: { l: 50, r: 14, t: 10, b: 40 },
+      margin: { l: y.scaleanchor ? 72 : 50, r: 14, t: 10, b: 44 },
       showlegend: true,
       legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", maxheight: 0.5, font: { size: 11 } },
       hoverlabel: { namelength: -1 },
@@ -130,5 +144,6 @@ function estimateAxis(title, values, std) {
 
 function planeAxes() {
   const [across, up] = data.plane.map(state => data.states[state]);
-  return { x: { title: across }, y: { title: up, scaleanchor: "x" } };
+  // Margins that follow the labels never settle when the scales are tied.
+  return { x: { title: across, automargin: false }, y: { title: up, scaleanchor: "x", automargin: false } };
 }

@@ -170,7 +170,7 @@ function drawAgents() {
   if (agentTable.body.matches(":active")) return; // a click is under way
   agentTable.show([
     ["agent", row => row.name], ["state", row => row.state], ["tick", row => row.tick],
-    [data.states[state], row => row.estimate?.[state]], ["σ", row => row.std?.[state]],
+    [data.states[state], row => row.estimate?.[state], 6], ["σ", row => row.std?.[state]],
     ["restarts", row => row.restarts], ["late messages", row => row.counts.late_messages ?? 0],
     ["overruns", row => row.counts.overruns ?? 0], ["clock offset (ms)", row => row.clock && 1000 * row.clock.offset_s],
   ], rows);
@@ -191,7 +191,7 @@ async function drawEstimates() {
   await estimateFigure.draw({
     title: `${data.states[state]}, as ${name} estimates it`,
     series: [{ name: "±2σ", x, low, high, colour: COLOUR.sky, alpha: 0.3 }, ...others, { name: "estimate", x, y, colour: COLOUR.blue }],
-    x: { title: "tick", range: span },
+    x: tickAxis(span),
     y: estimateAxis(data.states[state], y, std),
     bands: latest.faults.slice(-20).map(({ start, until }) => ({ kind: "fault", from: start, until: until ?? span[1] }))
       .filter(({ from, until }) => from <= span[1] && until >= span[0]),

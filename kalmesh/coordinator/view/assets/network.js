@@ -22,19 +22,23 @@ const glyph = (health, x, y, radius) =>
 class Space {
   constructor(width, height) { Object.assign(this, { width, height, taken: [] }); }
 
-  take(x, y, halfWidth, halfHeight) { this.taken.push({ x, y, halfWidth, halfHeight }); }
+  take(x, y, halfWidth, halfHeight, isLabel) { this.taken.push({ x, y, halfWidth, halfHeight, isLabel }); }
 
-  place(text, places, more) {
+  // One that insists may cover agents, though never another label.
+  place(text, places, { insist, fill = COLOUR.ink }) {
     const [halfWidth, halfHeight] = [ruler.measureText(text).width / 2 + 1, LABEL_PX / 2 + 1];
-    const free = ([x, y]) =>
+    const freeOf = boxes => ([x, y]) =>
       x >= halfWidth && x <= this.width - halfWidth && y >= halfHeight && y <= this.height - halfHeight &&
-      this.taken.every(box =>
+      boxes.every(box =>
         Math.abs(box.x - x) >= box.halfWidth + halfWidth || Math.abs(box.y - y) >= box.halfHeight + halfHeight);
-    const place = places(halfWidth, halfHeight).find(free);
+    const choices = places(halfWidth, halfHeight);
+    const place = choices.find(freeOf(this.taken)) ?? (insist && choices.find(freeOf(this.taken.filter(box => box.isLabel))));
     if (!place) return null;
-    this.take(...place, halfWidth, halfHeight);
-    const halo = { stroke: "white", "stroke-width": 3, "stroke-linejoin": "round", "paint-order": "stroke" };
-    return label(place[0], place[1] + 4, text, { "text-anchor": "middle", ...halo, ...more });
+    this.take(...place, halfWidth, halfHeight, true);
+    const [x, y] = place;
+    const box = { x: x - halfWidth, y: y - halfHeight, width: 2 * halfWidth, height: 2 * halfHeight, rx: 4 };
+    const backing = svg("rect", { ...box, fill: "white", opacity: 0.85, "pointer-events": "none" });
+    return svg("g", {}, backing, label(x, y + 4, text, { "text-anchor": "middle", fill }));
   }
 }
 
@@ -64,7 +68,7 @@ class Network extends Card {
   // agents: [{health, text}]; links: [{from, to, health, loss}]; chosen: an agent's number or a link's two.
   draw(state) {
     this.state = state;
-    const width = this.body.clientWidth;
+    const width = Math.max(240, this.body.clientWidth);
     const { points, height, scale, radius } = this.fit(width);
     const space = new Space(width, height);
     const pairs = paired(state.links);
@@ -126,6 +130,7 @@ class Network extends Card {
   names(points, radius, pairs, space) {
     const { agents, chosen } = this.state;
     const urgency = k => (k === chosen ? 3 : RANK.indexOf(agents[k].health));
+    const fewAreDown = agents.filter(agent => agent.health === "bad").length <= 5;
     const order = range(agents.length).filter(k => agents.length <= 120 || urgency(k));
     return order.sort((a, b) => urgency(b) - urgency(a)).slice(0, 120).map(k => {
       const [x, y] = points[k];
@@ -137,7 +142,7 @@ class Network extends Card {
         x + Math.round(Math.cos(angle)) * halfWidth + Math.cos(angle) * gap,
         y + Math.round(Math.sin(angle)) * halfHeight + Math.sin(angle) * gap,
       ]);
-      return space.place(shortened(data.agents[k], 16), places);
+      return space.place(shortened(data.agents[k], 16), places, { insist: k === chosen || (agents[k].health === "bad" && fewAreDown) });
     });
   }
 

@@ -1,6 +1,6 @@
 // The report of a run.
 
-const ticksAxis = () => ({ title: "tick", range: [0, Math.max(1, data.ticks - 1)] });
+const ticksAxis = () => tickAxis([0, Math.max(1, data.ticks - 1)]);
 const overTime = { bands: data.bands };
 
 // One column of packed numbers, with the middle tick of each bin.
@@ -25,6 +25,7 @@ const networkSeries = (packed, name) => unpack(packed, data.series.indexOf(name)
 const ends = series => (series ? series.y ?? [...series.low, ...series.high] : []);
 const line = (series, look) => series && { ...series, ...look, ...(series.low && { edge: 1, alpha: look.fill ?? 0.5 }) };
 const points = (series, look) => series && { symbol: "circle", size: 3.5, ...series, ...look };
+const KEEPS_ENDS = "spans the least and the greatest value of";
 const binned = (step, what) => (step > 1 ? ` Each point ${what} ${number(step)} ticks.` : "");
 const level = (name, value, legend) =>
   ({ name, legend, x: ticksAxis().range, y: [value, value], colour: COLOUR.red, dash: "dash", width: 1.3 });
@@ -34,7 +35,7 @@ const agentChooser = new Chooser("agent", "Agent", k => choose(detailed[k]));
 const stateChooser = new Chooser("state", "State", () => drawInTurn(closeupDrawings));
 const closeupDrawings = [];
 const drawings = [];
-let chosen = data.worst;
+let chosen = data.chosen;
 
 const overview = section("The network");
 const network = new Network(overview, {
@@ -77,11 +78,11 @@ function views() {
   const own = data.closeups[chosen];
   const seen = (name, channel) => ({
     name, channel, column: channel, estimate: own.seenEstimate, std: own.seenStd, truth: own.seenTruth,
-    reading: own.reading, rejected: own.rejected,
+    error: own.seenError, reading: own.reading, rejected: own.rejected,
   });
   const state = (name, column) => own.sights.includes(column)
     ? seen(name, own.sights.indexOf(column))
-    : { name, column, estimate: own.estimate, std: own.std, truth: own.truth ?? data.truth };
+    : { name, column, estimate: own.estimate, std: own.std, truth: own.truth ?? data.truth, error: own.error };
   return [
     ...data.states.map(state),
     ...own.sights.flatMap((column, k) => (column === null ? [seen(own.sights.length > 1 ? `reading ${k} (C x)` : "reading (C x)", k)] : [])),
@@ -93,7 +94,6 @@ function drawEstimate(figure) {
   const view = views()[stateChooser.value];
   const [estimate, std, truth, reading, rejected] =
     ["estimate", "std", "truth", "reading", "rejected"].map(key => envelope(view[key], view.column));
-  if (!estimate) return null;
   const edge = (values, times) => values.map((value, k) => value + times * std.y[k]);
   const band = std && { x: std.x, low: edge(estimate.low ?? estimate.y, -2), high: edge(estimate.high ?? estimate.y, 2) };
   return figure.draw({
@@ -109,8 +109,25 @@ function drawEstimate(figure) {
     x: ticksAxis(),
     y: estimateAxis(view.name, [estimate, truth, reading, rejected].flatMap(ends), std?.y ?? []),
     note: "Drag to zoom, and double-click to zoom out." +
-      binned(view.estimate.high.step, "keeps the least and the greatest value of") +
+      binned(view.estimate.high.step, KEEPS_ENDS) +
       (detailed.length < data.agents.length ? ` There is room for the ${detailed.length} worst agents only.` : ""),
+  });
+}
+
+function drawStateError(figure) {
+  const view = views()[stateChooser.value];
+  const [error, std] = [view.error, view.std].map(packed => envelope(packed, view.column));
+  const band = std && { x: std.x, low: std.y.map(value => -2 * value), high: std.y.map(value => 2 * value) };
+  return figure.draw({
+    ...overTime,
+    title: `Error of ${data.agents[chosen]} in ${view.name}`,
+    series: [
+      band && { name: "±2σ", ...band, colour: COLOUR.sky, alpha: 0.35 },
+      line(error, { name: "error", colour: COLOUR.blue, width: 1.2, fill: 0.2 }),
+    ],
+    x: ticksAxis(),
+    y: estimateAxis("estimate − truth", [0, ...ends(error)], (std?.y ?? []).map(value => 0.7 * value)),
+    note: error ? `In a consistent filter 95% of ticks lie in the band.${binned(view.error.high.step, KEEPS_ENDS)}` : "An action has no error.",
   });
 }
 
@@ -132,17 +149,17 @@ function drawTrack(figure) {
 
 function drawNees(figure) {
   const { nees, bounds } = data.closeups[chosen];
-  if (!nees) return null;
   const thinned = nees.high.step > 1;
   const series = [
     thinned && { name: "greatest", ...envelope(nees, 0), colour: COLOUR.sky, width: 1 },
     { name: thinned ? "mean" : "NEES", ...unpack(nees.mean, 0), colour: COLOUR.blue, width: 1.2 },
     level("95% χ² bounds", bounds[1]), level("95% χ² bounds", bounds[0], false),
   ];
-  const wild = extent(series[0].y ?? series[1].y)[1] > 8 * bounds[1];
+  const [low, high] = positiveExtent(series);
+  const title = "NEES per state";
   return figure.draw({
     ...overTime, series, x: ticksAxis(), title: `NEES of ${data.agents[chosen]}`,
-    y: { title: "NEES per state", ...(wild ? { type: "log", dtick: 1 } : { rangemode: "tozero" }) },
+    y: high > 8 * bounds[1] ? logAxis(title, high / low) : { title, rangemode: "tozero" },
     note: `In a consistent filter the mean is 1, and 95% of ticks lie between the bounds.${binned(nees.high.step, "sums up")}`,
   });
 }
@@ -151,15 +168,20 @@ function drawInnovations(figure) {
   const { innovation, sights } = data.closeups[chosen];
   const channel = views()[stateChooser.value].channel ?? 0;
   const title = `Innovations of ${data.agents[chosen]}${sights.length > 1 ? `, reading ${channel}` : ""}`;
+  const found = envelope(innovation, channel);
+  const thinned = found?.low && [
+    { name: "least to greatest", ...found, colour: COLOUR.sky, alpha: 0.3, edge: 0.6 },
+    { name: "RMS", ...mapped(unpack(innovation.meanSquare, channel), Math.sqrt), colour: COLOUR.blue, width: 1.2 },
+  ];
   return figure.draw({
     ...overTime, title, x: ticksAxis(), y: { title: "innovation / predicted σ" },
     series: [
-      points(envelope(innovation, channel), { name: "innovation", colour: COLOUR.blue, alpha: 0.7 }),
+      ...(thinned ?? [points(found, { name: "innovation", colour: COLOUR.blue, alpha: 0.7 })]),
       level("95% χ² bounds", 1.96), level("95% χ² bounds", -1.96, false),
     ],
     note: innovation
-      ? "Each reading less its forecast. In a consistent filter 95% lie between the bounds." +
-        binned(innovation.high.step, "is the least or the greatest of")
+      ? "Each reading less its forecast. In a consistent filter the RMS is 1, and 95% of ticks lie between the bounds." +
+        binned(innovation.high.step, "sums up")
       : "This agent has no sensor.",
   });
 }
@@ -184,13 +206,14 @@ function drawError(figure) {
 }
 
 function drawAgentErrors(figure) {
-  const places = { x: range(data.agents.length), labels: data.agents, size: data.agents.length > 30 ? 5.5 : 9 };
+  const places = { x: range(data.agents.length), labels: data.agents, size: data.agents.length > 30 ? 5 : 8 };
   const series = [
     { name: "measured", y: data.columns.rmse, colour: COLOUR.blue, symbol: "circle" },
     { name: "predicted", y: data.columns.predicted_rmse, colour: COLOUR.ink, symbol: "square-open" },
     ...Object.entries(data.references).map(([name, { agents }]) => ({ name, y: agents ?? [], ...REFERENCES[name] })),
   ].map(each => ({ ...each, ...places }));
-  return figure.draw({ series, x: namedAxis("agent", data.agents), y: sizeAxis("RMS error per state", series) });
+  const y = sizeAxis("RMS error per state", series);
+  return figure.draw({ series: sideBySide(series.filter(each => each.y.some(known))), x: namedAxis("agent", data.agents), y });
 }
 
 function drawSpread(figure, name, title, change, note) {
@@ -252,6 +275,7 @@ function addFigures() {
   const closeup = section("One agent", agentChooser.node, stateChooser.node);
   add(closeup, "estimate", "Estimate", drawEstimate, { ...own, wide: !data.plane });
   if (data.plane) add(closeup, "track", "Track", drawTrack, own);
+  if (data.hasTruth) add(closeup, "state-error", "Error", drawStateError, own);
   if (data.hasTruth) add(closeup, "nees", "NEES", drawNees, own);
   if (detailed.some(k => data.closeups[k].innovation)) add(closeup, "innovations", "Innovations", drawInnovations, own);
 
