@@ -172,7 +172,7 @@ class Daemon:
         self._resources.callback(self._listener.close)
         outbox = Outbox(self._context, key, run, self._incarnation, setup, self._counts)
         self._resources.callback(outbox.close)
-        inbox, report = Inbox(run, self._counts), self._uplink.report
+        inbox, report = Inbox(run, setup.tags, self._counts), self._uplink.report
         around = Surroundings(
             key.name,
             setup,

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from kalmesh.agentd.table import Copy, Gate, Linear, Residual, Shortcut, Span, Step, Table
-from kalmesh.arrays import Indices, Matrix
+from kalmesh.agentd.table import Copy, Gate, Linear, Residual, Shortcut, Span, Step, Table, is_run
+from kalmesh.arrays import Indices, Matrix, bytes_of
 
 Program = Callable[[int], object]  # takes the table's age
 
@@ -47,17 +47,23 @@ class Engine:
         return run
 
     def _with_shortcut(self, shortcut: Shortcut, long_way: Program) -> Program:
-        since, product, commit = shortcut.since, self._linear(shortcut.product), self._copy(shortcut.commit)
-        registers, first = self.registers, shortcut.product.into.at
+        """Written flat: after a context switch the caches are cold, and each call costs microseconds."""
+        since, multiply = shortcut.since, self.table.gains[shortcut.product.gain].values[-1].dot
+        source, product = self._view_of(shortcut.product.source), self.view(shortcut.product.into)
+        gather, into = self._reader(shortcut.commit.source), bytes_of(self.view(shortcut.commit.into))
+        gathered, in_place = bytes_of(gather()), self._view_of(shortcut.commit.source) is not None
         # 0 · NaN is NaN, so one absent value anywhere spoils every row of the product.
-        witness = registers[first].sum if self._columns else partial(registers.item, first)
+        first_row, many = product.data, bool(self._columns)
+        assert source is not None
 
         def run(age: int) -> None:
             if age >= since:
-                product(age)
-                value = witness()
-                if value == value:
-                    commit(age)
+                multiply(source, product)
+                witness = product[0].sum() if many else first_row[0]
+                if witness == witness:
+                    if not in_place:
+                        gather()
+                    into[:] = gathered
                     return
             long_way(age)
 
@@ -70,10 +76,13 @@ class Engine:
             return self._linear(step)
         return self._residual(step) if isinstance(step, Residual) else self._gate(step)
 
+    def _view_of(self, indices: Indices) -> Matrix | None:
+        return self.registers[indices[0] : indices[-1] + 1] if is_run(indices) else None
+
     def _reader(self, indices: Indices) -> Callable[[], Matrix]:
         """Fetches these registers without allocating: as a view where they lie in a row, else into a buffer."""
-        if len(indices) and (indices[1:] - indices[:-1] == 1).all():
-            view = self.registers[indices[0] : indices[-1] + 1]
+        view = self._view_of(indices)
+        if view is not None:
             return lambda: view
         take: Callable[..., Matrix] = self.registers.take
         return partial(take, indices, 0, np.empty((len(indices), *self._columns)), "clip")

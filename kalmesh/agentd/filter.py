@@ -7,7 +7,7 @@ import numpy as np
 from kalmesh import limits
 from kalmesh.agentd.engine import Engine
 from kalmesh.agentd.table import Table
-from kalmesh.arrays import Indices, Matrix
+from kalmesh.arrays import Indices, Matrix, bytes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,4 +108,4 @@ class Filter:
 
     def _use(self, assignment: Assignment, engine: Engine) -> None:
         self.assignment, self.engine = assignment, engine
-        self._row = engine.row.data.cast("B") if self._trials is None else memoryview(b"")
+        self._row = bytes_of(engine.row) if self._trials is None else memoryview(b"")

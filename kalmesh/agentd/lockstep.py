@@ -3,10 +3,13 @@
 import time
 from math import inf
 
+import zmq
+
 from kalmesh.agentd.filter import Filter
 from kalmesh.agentd.inbox import Inlet
-from kalmesh.agentd.loop import GIVEN_UP, Loop, Surroundings, bytes_of
+from kalmesh.agentd.loop import GIVEN_UP, Loop, Surroundings
 from kalmesh.agentd.protocol import Orders
+from kalmesh.arrays import bytes_of
 
 # Neighbours greet each other every second, so this much silence means a broken link rather than a slow agent.
 LINK_PATIENCE_S = 10.0
@@ -52,11 +55,13 @@ class LockstepLoop(Loop):
         queue = inlet.queue
         if sent >= inlet.since and not inlet.misses and inlet.newest <= sent + 1:
             # Nearly every wait ends within as many messages as there are inlets.
-            for _ in self.inlets:
-                if not self.receive():
-                    break
-                if sent in queue:
-                    return
+            try:
+                for _ in self.inlets:
+                    self._admit(self._recv())
+                    if sent in queue:
+                        return
+            except zmq.Again:
+                pass
         began = attend_at = time.monotonic()
         self.drain()
         while sent not in queue and self._may_still_come(inlet, sent, began):

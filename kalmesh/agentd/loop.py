@@ -19,7 +19,7 @@ from kalmesh.agentd.inbox import Inbox, Inlet
 from kalmesh.agentd.outbox import Outbox, Sender
 from kalmesh.agentd.protocol import Join, Orders, Setup
 from kalmesh.agentd.sockets import Socket
-from kalmesh.arrays import Matrix
+from kalmesh.arrays import bytes_of
 
 # An inlet that has missed this many messages in a row is not waited for until something comes on it.
 GIVEN_UP = 3
@@ -65,8 +65,8 @@ class Loop(ABC):
         self._assignments: list[Assignment] = []
         self._wiring: list[_Wired] = []
         self.inlets: list[Inlet] = []
-        self._sensor_faults = SensorFaults((), 0, around.name)
-        self._recv = around.socket.recv
+        self._sensor_faults: SensorFaults | None = None
+        self._recv, self._admit, self._held = around.socket.recv, around.inbox.admit, around.outbox.held
         self.unsettled = False  # something has changed that `prepare` must see to
         self.change_at: float = np.inf  # the tick at which the next table is due
 
@@ -80,7 +80,7 @@ class Loop(ABC):
 
     def obey(self, orders: Orders) -> None:
         if orders.faults != self.orders.faults:
-            self._sensor_faults = SensorFaults(orders.faults, self.around.setup.seed, self.around.name)
+            self._sensor_faults = SensorFaults(orders.faults, self.around.setup.seed, self.around.name) or None
         self.orders, self.unsettled = orders, True
 
     def assign(self, assignment: Assignment) -> None:
@@ -101,7 +101,7 @@ class Loop(ABC):
             return
         if join:
             self.report()
-            self._sensor_faults = SensorFaults(self.orders.faults, around.setup.seed, around.name)
+            self._sensor_faults = SensorFaults(self.orders.faults, around.setup.seed, around.name) or None
             node = self.node = Filter(self._due(join.tick), join.tick, join.prior)
             self._join = None
         if node is None:
@@ -132,17 +132,16 @@ class Loop(ABC):
             program(tick - node.origin)
             for send in senders:
                 send(tick)
-        if self.around.outbox.held:
+        if self._held:
             self.around.outbox.release(tick)
         node.finish_tick()
 
     def receive(self, flags: int = 0) -> bool:
         """Take one message from the socket; False if none came."""
         try:
-            frame = self._recv(flags, False)
+            self._admit(self._recv(flags))
         except zmq.Again:
             return False
-        self.around.inbox.admit(frame.bytes, frame.get("User-Id"))  # type: ignore[arg-type]
         return True
 
     def drain(self) -> None:
@@ -176,7 +175,3 @@ class Loop(ABC):
             )
             for phase, program in zip(engine.table.phases, engine.phases, strict=True)
         ]
-
-
-def bytes_of(array: Matrix) -> memoryview:
-    return array.data.cast("B") if array.size else memoryview(bytearray())

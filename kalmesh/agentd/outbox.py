@@ -4,13 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
 import zmq
-from msgpack import Packer
 
 from kalmesh import limits
 from kalmesh.agentd.faults import Fault, LinkFaults
+from kalmesh.agentd.frames import FRONT, HELLO_SLOT, Message, head, payload_mark
 from kalmesh.agentd.inbox import LONGEST_LEAD_TICKS
 from kalmesh.agentd.keys import AgentKey
-from kalmesh.agentd.protocol import HELLO_SLOT, VERSION, Neighbour, Setup
+from kalmesh.agentd.protocol import Neighbour, Setup
 from kalmesh.agentd.sockets import Context, Socket, connect
 from kalmesh.agentd.table import Port
 
@@ -28,7 +28,7 @@ class Outbox:
         self._incarnation = incarnation.encode()
         self._sockets: dict[str, tuple[tuple[str, str], Socket]] = {}
         self._faults: Sequence[Fault] = ()
-        self._pack = Packer().pack
+        self._tags: dict[str, bytes] = {}
         self.held: dict[int, list[tuple[str, bytes]]] = defaultdict(list)  # by the tick at which they leave
         self._held_bytes = 0
 
@@ -43,33 +43,35 @@ class Outbox:
                 self._sockets[name][1].close(0)
             keys = self._key.secret, self._key.public, neighbour.key
             socket = connect(self._context, zmq.PUSH, neighbour.address, keys, limits.MiB, LONGEST_LEAD_TICKS)
-            self._sockets[name] = where, socket
-            self._post(name, self._hello(-1))
+            self._sockets[name], self._tags[name] = (where, socket), neighbour.tag
+            self._greet(name, -1)
 
     def greet(self, tick: int) -> None:
         for name in self._sockets:
-            self._post(name, self._hello(tick))
+            self._greet(name, tick)
 
     def sender(self, port: Port, epoch: int, payload: memoryview) -> Sender:
         if port.peer not in self._sockets:
             return lambda _: None
-        run, name, slot, pack, counts = self._run, self._key.name, port.slot, self._pack, self._counts
-        send = self._sockets[port.peer][1].send
-        faults = LinkFaults(self._faults, self._setup.seed, name, port.peer)
+        route = self._run, self._tags[port.peer], epoch, port.slot
+        pack, front, mark, counts = FRONT.pack, head(*route), payload_mark(len(payload)), self._counts
+        # Past pyzmq's Python wrapper, which only adds options that we do not use.
+        send = super(zmq.Socket, self._sockets[port.peer][1]).send
+        faults = LinkFaults(self._faults, self._setup.seed, self._key.name, port.peer)
 
         def plainly(tick: int) -> None:
             try:
-                send(pack((VERSION, run, name, epoch, slot, tick, payload)), _NOBLOCK)
+                send(pack(front, tick, mark) + payload, _NOBLOCK)
             except zmq.Again:
                 counts["unsent_messages"] += 1
 
         def with_faults(tick: int) -> None:
             fate = faults.fate(tick, port.delay)
             if fate.absent and self._setup.period_s is None:
-                self._post(port.peer, pack((VERSION, run, name, epoch, slot, tick, None)))
+                self._post(port.peer, Message(*route, tick, None).pack())
             if fate.dropped:
                 return
-            message = pack((VERSION, run, name, epoch, slot, tick, payload))
+            message = pack(front, tick, mark) + payload
             # CURVE would discard a damaged packet unseen, so the damage is done inside it.
             for copy in [message[:-1] if fate.corrupted else message] * (1 + fate.duplicated):
                 if not fate.held_ticks:
@@ -90,8 +92,8 @@ class Outbox:
         for _, socket in self._sockets.values():
             socket.close(0)
 
-    def _hello(self, tick: int) -> bytes:
-        return self._pack((VERSION, self._run, self._key.name, 0, HELLO_SLOT, tick, self._incarnation))
+    def _greet(self, name: str, tick: int) -> None:
+        self._post(name, Message(self._run, self._tags[name], 0, HELLO_SLOT, tick, self._incarnation).pack())
 
     def _post(self, name: str, message: bytes) -> None:
         try:

@@ -1,4 +1,4 @@
-"""The wire protocol: what agents say to each other and to the coordinator. docs/protocol.md describes it."""
+"""The wire protocol's version, and what agents and the coordinator say to each other. docs/protocol.md describes it."""
 
 from dataclasses import dataclass, field
 
@@ -8,10 +8,6 @@ from kalmesh.agentd.filter import Assignment, Block
 from kalmesh.arrays import Matrix
 
 VERSION = 1
-
-# Between agents a message is the array [VERSION, run, sender, epoch, slot, tick, payload]. In this slot it is a
-# greeting, and its payload is the sender's incarnation.
-HELLO_SLOT = -1
 
 
 class Refused(Exception):
@@ -58,6 +54,7 @@ class Setup:
     channels: int
     every: int
     senders: dict[str, str]  # the public key of each neighbour that may connect
+    tags: dict[str, bytes]  # of the link from each of them
     fed: bool  # whether the coordinator supplies its readings
     source: str | None = None
     sink: str | None = None
@@ -67,6 +64,7 @@ class Setup:
 @dataclass(frozen=True)
 class Neighbour:
     key: str
+    tag: bytes  # of the link between the two of us
     incarnation: str
     address: str
     joined: int | None  # its messages count from this tick on; None while it is down

@@ -12,7 +12,7 @@ from kalmesh.arrays import Matrix
 
 # Shares of the period, counted from the moment the tick begins. A message from an earlier tick has had a whole
 # period already; exchanges within the tick divide what is left.
-_GRACE = 0.25
+GRACE = 0.25
 _LAST_EXCHANGE = 0.9
 # Polling wakes up to a millisecond late, so the end of a wait is slept.
 _SLEPT_S = 0.002
@@ -49,7 +49,7 @@ class RealTimeLoop(Loop):
     def wait(self, inlet: Inlet, sent: int, level: int) -> None:
         assert self.node
         exchanges = 0.0 if inlet.delay else level / max(1, self.node.engine.table.levels - 1)
-        deadline = self._began + self._period_s * (_GRACE + (_LAST_EXCHANGE - _GRACE) * exchanges)
+        deadline = self._began + self._period_s * (GRACE + (_LAST_EXCHANGE - GRACE) * exchanges)
         while sent not in inlet.queue and inlet.misses < GIVEN_UP and inlet.newest <= sent + 1:
             left_s = deadline - time.monotonic()
             if left_s <= 0:
@@ -79,7 +79,7 @@ class RealTimeLoop(Loop):
             return None if tick % around.setup.every else around.devices.read(unix_due)
         # A simulated plant that waits for actions feeds each tick only just in time.
         while around.setup.fed and self.readings.until == tick and late_s < self._period_s:
-            left_s = self._began + _GRACE * self._period_s - time.monotonic()
+            left_s = self._began + GRACE * self._period_s - time.monotonic()
             if left_s <= 0 or not around.attend(left_s):
                 break
         rows = self.readings.from_tick(tick)

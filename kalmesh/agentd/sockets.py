@@ -60,7 +60,7 @@ def connect(
 
 
 class Listener:
-    """A bound socket. Each frame from it carries the name that its connection's key belongs to, as "User-Id".
+    """A bound socket. A frame's "User-Id" is the name that its connection's key belongs to.
 
     A context can hold only one.
     """

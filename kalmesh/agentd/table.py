@@ -176,6 +176,11 @@ class Table:
         return prior
 
 
+def is_run(indices: Indices) -> bool:
+    """Whether these registers lie side by side, in order."""
+    return indices.ndim == 1 and len(indices) > 0 and bool((indices[1:] - indices[:-1] == 1).all())
+
+
 def _require(holds: object, what: str) -> None:
     if not holds:
         raise Malformed(f"bad table: {what}")
@@ -189,7 +194,8 @@ def _check(table: Table) -> None:
     _require(min(table.actions, table.channels) >= 0 and table.reading.slice.stop <= table.row.slice.stop, "row")
     steps = [*table.start, *(step for phase in table.phases for step in phase.steps)]
     if table.shortcut:
-        _require(len(table.phases) == 1 and table.shortcut.product.into.size, "shortcut")
+        product = table.shortcut.product
+        _require(len(table.phases) == 1 and product.into.size and is_run(product.source), "shortcut")
         steps += [table.shortcut.product, table.shortcut.commit]
     ports = table.inlets + table.outlets
     _require(all(0 <= port.delay <= limits.DELAY_TICKS for port in ports), "delay")

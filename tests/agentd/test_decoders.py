@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from kalmesh.agentd import codec
 from kalmesh.agentd.engine import Engine
 from kalmesh.agentd.filter import Assignment
+from kalmesh.agentd.frames import FRONT, head, payload_mark
 from kalmesh.agentd.inbox import Inbox
 from kalmesh.agentd.protocol import VERSION, Letter, Ping, Refused, seal, unseal
 from kalmesh.agentd.table import Table
@@ -24,7 +25,9 @@ SCALARS = (
     st.none() | st.booleans() | st.integers(-3, 70) | st.integers(-(2**63), 2**63) | st.floats() | st.binary(max_size=9)
 )
 VALUES = st.recursive(SCALARS | st.text(max_size=4), lambda inner: st.lists(inner, max_size=3), max_leaves=5)
-GOOD = [VERSION, "run", "s1", 0, 0, 0, bytes(8)]
+RUN, TAGS = "0123abcd", {"s1": b"1" * 12, "s2": b"2" * 12}
+GOOD = [VERSION, RUN, TAGS["s1"], 0, 0, 0, bytes(8)]
+FIXED_WIDTH = FRONT.pack(head(*GOOD[1:5]), 0, payload_mark(8)) + bytes(8)
 
 
 def with_one_value_replaced(plain, data):
@@ -78,12 +81,12 @@ def test_noise_and_cut_letters_are_refused(noise, cut):
             unseal(data)
 
 
-def admitted(*messages, proven="s1"):
+def admitted(*messages):
     counts = Counter()
-    inbox = Inbox("run", counts)
+    inbox = Inbox(RUN, TAGS, counts)
     inlets = inbox.expect(Assignment(0, 0, 0, 0, TABLE), 0)
     for message in messages:
-        inbox.admit(message if isinstance(message, bytes) else msgpack.packb(message), proven)
+        inbox.admit(message if isinstance(message, bytes) else msgpack.packb(message))
     return next(inlet for inlet in inlets if inlet.sender == "s1").queue, counts
 
 
@@ -102,7 +105,7 @@ def test_only_whole_messages_reach_an_inlet(message):
     [
         (0, VERSION + 1, "refused_version"),
         (1, "older", "refused_other_run"),
-        (2, "s2", "refused_impostor"),
+        (2, b"a good guess", "refused_impostor"),
         (5, "now", "refused_malformed"),
         (5, -5, "late_messages"),
         (6, bytes(7), "refused_truncated"),
@@ -112,6 +115,19 @@ def test_only_whole_messages_reach_an_inlet(message):
 def test_a_bad_message_is_counted_and_does_not_displace_the_good_one(position, value, cause):
     bad = [*GOOD[:position], value, *GOOD[position + 1 :]]
     assert admitted(bad, GOOD) == ({0: bytes(8)}, {cause: 1})
+
+
+def test_the_fixed_width_spelling_is_msgpack():
+    assert msgpack.unpackb(FIXED_WIDTH) == GOOD
+    assert admitted(FIXED_WIDTH) == admitted(GOOD) == ({0: bytes(8)}, {})
+
+
+@settings(max_examples=300)
+@given(st.integers(0, len(FIXED_WIDTH)), st.binary(max_size=2), st.integers(0, 2))
+def test_the_short_path_accepts_only_what_a_full_reading_would(at, inserted, removed):
+    changed = FIXED_WIDTH[:at] + inserted + FIXED_WIDTH[at + removed :]
+    for tick, payload in admitted(changed)[0].items():
+        assert msgpack.unpackb(changed) == [*GOOD[:5], tick, payload]
 
 
 def test_the_first_of_two_copies_is_kept():

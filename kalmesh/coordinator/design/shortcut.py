@@ -9,6 +9,8 @@ from kalmesh.arrays import Indices, Matrix
 
 # Calling a step costs about as much as this many multiplications.
 _STEP_COST = 4_000
+# Beyond this the calls saved no longer matter, and the matrix would only swell the table.
+_LARGEST_PRODUCT = 250_000
 
 
 def with_shortcut(table: Table) -> Table:
@@ -22,14 +24,18 @@ def with_shortcut(table: Table) -> Table:
         return table
     scratch = table.prior.slice.stop
     computed = commit.source >= scratch
-    results = np.unique(commit.source[computed])
     outbox = sum(port.span.size for port in table.outlets)
+    # In a small table, multiplying by 1 is cheaper than a separate step for what is only moved.
+    small = len(commit.source) * (scratch - outbox) <= _STEP_COST
+    results = commit.source if small else np.unique(commit.source[computed])
     cost_of_steps = sum(_STEP_COST + gain.values[0].size for gain in gains)
-    if not 0 < len(results) * (scratch - outbox) < cost_of_steps:
+    if not 0 < len(results) * (scratch - outbox) < min(cost_of_steps, _LARGEST_PRODUCT):
         return table
     M = _sensitivity(table, results)[:, outbox:scratch]
     product = Linear(Span(table.registers, len(results)), len(table.gains), np.arange(outbox, scratch))
     source = np.where(computed, table.registers + np.searchsorted(results, commit.source), commit.source)
+    if small:
+        source = table.registers + np.arange(len(results))
     return replace(
         table,
         registers=table.registers + len(results),

@@ -8,6 +8,7 @@ from itertools import count
 from pathlib import Path
 
 from kalmesh import limits
+from kalmesh.agentd.frames import RUN_CHARACTERS
 from kalmesh.agentd.keys import safe_name
 from kalmesh.coordinator.design.plan import Plan
 from kalmesh.coordinator.record.entries import Stage
@@ -66,7 +67,7 @@ def prepare(
         for name in _RUN_FILES:
             (folder / name).unlink(missing_ok=True)
     facts = Facts(
-        run=os.urandom(4).hex(),
+        run=os.urandom(RUN_CHARACTERS // 2).hex(),
         on=on,
         period_s=None if lockstep or on == "memory" else scenario.run.period,
         simulated=is_simulated(scenario, readings),

@@ -4,12 +4,15 @@ Within one connection letters arrive in order or not at all. So nothing is retri
 simply briefed on the whole present state.
 """
 
+import hmac
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from kalmesh.agentd.faults import Fault
+from kalmesh.agentd.frames import TAG_BYTES
 from kalmesh.agentd.keys import CoordinatorKey
 from kalmesh.agentd.protocol import Body, Finish, Join, Neighbour, Orders, Ping, Setup
 from kalmesh.coordinator.record.facts import AgentFacts, Facts
@@ -21,6 +24,11 @@ _LOCKSTEP_HEARTBEAT_S = 1.0
 _MOST_PINGS_PER_S = 200
 _REPORT_S = 0.05
 _ANY_HOST = ("tcp://0.0.0.0:", "tcp://[::]:")
+
+
+def link_tag(secret: str, run: str, sender: str, receiver: str) -> bytes:
+    """Derived from the coordinator's secret key, so that a resumed coordinator gives out the same ones."""
+    return hmac.digest(secret.encode(), "\0".join((run, sender, receiver)).encode(), "sha256")[:TAG_BYTES]
 
 
 @dataclass(eq=False)
@@ -56,6 +64,7 @@ class Member:
 class Roster:
     def __init__(self, scenario: Scenario, facts: Facts, key: CoordinatorKey, switchboard: Switchboard) -> None:
         self._scenario, self._facts, self._keys, self._switchboard = scenario, facts, key.agents, switchboard
+        self._tag = partial(link_tag, key.secret, facts.run)
         self.members = {agent.name: Member(agent, facts.agents[agent.name]) for agent in scenario.agents}
         for link in scenario.links:
             self.members[link.sender].receivers.append(link.receiver)
@@ -119,6 +128,7 @@ class Roster:
             channels=agent.channels,
             every=agent.every,
             senders={name: self._keys[name] for name in member.senders},
+            tags={name: self._tag(name, member.name) for name in member.senders},
             fed=self.feeds(member),
             source=agent.source,
             sink=agent.sink,
@@ -154,13 +164,14 @@ class Roster:
     def _order(self, member: Member) -> None:
         # Numbered by the clock, so that a resumed coordinator never repeats a number.
         member.orders = time.time_ns()
-        senders, receivers = self._neighbours(member.senders), self._neighbours(member.receivers)
+        senders = self._neighbours({name: (name, member.name) for name in member.senders})
+        receivers = self._neighbours({name: (member.name, name) for name in member.receivers})
         unix_offset_s = self._facts.unix_offset_s or 0.0
         self.send(member, Orders(member.orders, self.faults, senders, receivers, self.start, unix_offset_s))
 
-    def _neighbours(self, names: list[str]) -> dict[str, Neighbour]:
+    def _neighbours(self, links: dict[str, tuple[str, str]]) -> dict[str, Neighbour]:
         return {
-            each.name: Neighbour(self._keys[each.name], each.facts.incarnation, each.address, each.joined)
-            for each in map(self.members.__getitem__, names)
-            if each.address
+            name: Neighbour(self._keys[name], self._tag(*link), each.facts.incarnation, each.address, each.joined)
+            for name, link in links.items()
+            if (each := self.members[name]).address
         }

@@ -1,0 +1,170 @@
+"""`kalmesh serve` and `agentd`, started by hand and linked over TCP."""
+
+import os
+import signal
+import socket
+import sqlite3
+from contextlib import ExitStack, closing
+
+import msgpack
+import numpy as np
+import pytest
+import zmq
+
+import kalmesh as api
+from kalmesh import limits
+from kalmesh.agentd.keys import AgentKey, CoordinatorKey, agent_key_path, coordinator_key_path, read_key
+from kalmesh.agentd.protocol import VERSION, Letter, Ping, seal
+from kalmesh.coordinator.runtime.roster import link_tag
+from kalmesh.deploy.keys import make_keys
+from tests.support.cli import (
+    ended,
+    eventually,
+    exported,
+    free_port,
+    kalmesh,
+    live_status,
+    reach,
+    ring_scenario,
+    started,
+    summary,
+    write_scenario,
+)
+
+
+class Site(ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.folder, self.out, self.keys = folder, folder / "run", folder / "keys"
+        self.address = f"127.0.0.1:{free_port()}"
+        make_keys(self.keys, ["a0", "a1", "a2"])
+
+    def serve(self, data=None, *more):
+        target = [write_scenario(self.folder, data)] if data else ["--resume"]
+        words = "serve", *target, "--out", self.out, "--listen", self.address, "--keys", self.keys, *more
+        return self.enter_context(started(*words))
+
+    def agent(self, name, *more):
+        settings = {"AGENTD_COORDINATOR": self.address, "AGENTD_KEY": str(self.keys)}
+        return self.enter_context(started("--name", name, *more, program="agentd", env=os.environ | settings))
+
+    def agents(self):
+        return [self.agent(f"a{k}") for k in range(3)]
+
+
+@pytest.fixture
+def site(tmp_path):
+    with Site(tmp_path) as site:
+        yield site
+
+
+def test_whoever_is_missing_at_the_timeout_is_named(site):
+    make_keys(site.folder / "other", ["a1"])
+    stranger = site.agent("a1", "--key", site.folder / "other", "--patience", "2")
+    assert "not registered: a0, a1, a2." in ended(site.serve(ring_scenario(3, ticks=5), "--timeout", "1"), 1)
+    assert "the key belongs to this run" in ended(stranger, 1)
+
+
+def test_a_link_that_carries_no_greeting_is_named(site):
+    site.agent("a0"), site.agent("a1"), site.agent("a2", "--advertise", f"127.0.0.1:{free_port()}")
+    errors = ended(site.serve(ring_scenario(3, ticks=5), "--timeout", "8"), 1)
+    assert "a0 > a2" in errors
+    assert "a0 > a1" not in errors
+
+
+def test_agents_outlast_the_coordinator_and_nothing_is_lost_or_doubled(site):
+    agents = site.agents()
+    first = site.serve(ring_scenario(3, period="20ms"))
+    killed_at = reach(site.out, 30)["tick"]
+    first.kill()
+    first.wait()
+    second = site.serve()
+    eventually(lambda: live_status(site.out)["pid"] == second.pid and live_status(site.out)["state"] == "running")
+    back_at = live_status(site.out)["tick"]
+    eventually(lambda: all(agent["tick"] > back_at for agent in live_status(site.out)["agents"].values()))
+    second.send_signal(signal.SIGINT)
+    ended(second, 130)
+    for agent in agents:
+        ended(agent)
+    assert back_at > killed_at
+    for name, agent in summary(site.out)["agents"].items():
+        ticks = [int(row["tick"]) for row in exported(site.out) if row["agent"] == name]
+        assert ticks == list(range(agent["estimates"]))
+        assert (agent["restarts"], agent["missing_readings"]) == (0, 0)
+    with closing(sqlite3.connect(site.out / "record.sqlite")) as db:
+        assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+        assert db.execute("SELECT sum(ticks) FROM blocks").fetchone() == (len(exported(site.out)),)
+    assert "no difference" in kalmesh("replay", site.out).stdout
+
+
+def test_an_agent_that_comes_back_on_another_port_is_followed(site):
+    agents = site.agents()
+    coordinator = site.serve(ring_scenario(3))
+    before = reach(site.out, 100)["agents"]["a1"]["address"]
+    agents[1].terminate()
+    ended(agents[1])
+    eventually(lambda: any("without a1" in event["detail"] for event in live_status(site.out)["events"]))
+    site.agent("a1")
+    (whole,) = eventually(lambda: [e for e in live_status(site.out)["events"] if "whole network" in e["detail"]])
+    assert reach(site.out, whole["tick"] + 1_000)["agents"]["a1"]["address"] != before
+    coordinator.terminate()
+    ended(coordinator, 130)
+    assert all(flags[whole["tick"] :][:1_000].all() for flags in api.open_run(site.out).complete.values())
+
+
+def test_intruders_are_refused_and_counted_and_the_run_is_unchanged(site):
+    data = ring_scenario(3, ticks=600)
+    coordinator = site.serve(data)
+    # The run waits for a2 meanwhile, so the intruders come before any tick and cannot miss it.
+    agents = [site.agent("a0"), site.agent("a1")]
+    victim = eventually(lambda: live_status(site.out)["agents"].get("a0", {}).get("address"))
+    run, desk = live_status(site.out)["run"], f"tcp://{site.address}"
+    a0, a2 = (read_key(AgentKey, agent_key_path(site.keys, name)) for name in ("a0", "a2"))
+    secret = read_key(CoordinatorKey, coordinator_key_path(site.keys)).secret
+    own_tag = link_tag(secret, run, "a2", "a0")
+    context = site.enter_context(zmq.Context())
+
+    def send(kind, address, server, pair, *messages):
+        line = site.enter_context(context.socket(kind))
+        line.linger, line.reconnect_ivl = 0, -1
+        if pair:
+            line.curve_publickey, line.curve_secretkey, line.curve_serverkey = *pair, server.encode()
+        line.connect(address)
+        for message in messages:
+            line.send(message, zmq.NOBLOCK)
+
+    def forged(version=VERSION, run=run, tag=own_tag, payload=b"AAAAAAAA"):
+        return msgpack.packb([version, run, tag, 0, 0, 0, payload])
+
+    valid, ping = (a2.public.encode(), a2.secret.encode()), Ping("x", 1, 0.0)
+    for kind, address, server in ((zmq.PUSH, victim, a0.public), (zmq.DEALER, desk, a0.coordinator)):
+        send(kind, address, server, None)
+        send(kind, address, server, zmq.curve_keypair())
+    with socket.create_connection(("127.0.0.1", int(victim.rpartition(":")[2]))) as plain:
+        plain.sendall(forged())
+    bad = [
+        forged(tag=link_tag(secret, run, "a2", "a1")),
+        forged(run="older"),
+        forged(version=2),
+        forged()[:-3],
+        forged(payload=bytes(3)),
+    ]
+    send(zmq.PUSH, victim, a0.public, valid, *bad, forged(payload=bytes(64)))
+    send(zmq.PUSH, victim, a0.public, valid, forged(payload=bytes(2 * limits.MESSAGE_BYTES)))
+    letter = seal(Letter(run, "a2", ping))
+    letters = seal(Letter(run, "a1", ping)), seal(Letter("older", "a2", ping)), b"\x02" + letter[1:], letter[:-3]
+    send(zmq.DEALER, desk, a0.coordinator, valid, *letters)
+
+    causes = {f"refused_{cause}" for cause in ("handshake", "key", "impostor", "other_run", "version", "malformed")}
+    eventually(lambda: causes <= {name for name, n in live_status(site.out)["agents"]["a0"]["counts"].items() if n})
+    eventually(lambda: causes <= live_status(site.out)["refused"].keys())
+    for process in (site.agent("a2"), coordinator, *agents):
+        ended(process)
+    result = api.open_run(site.out)
+    # A size can be judged only once the agent has its table running.
+    assert (
+        causes | {"refused_truncated", "refused_oversized", "disconnects"}
+        <= result.summary["agents"]["a0"]["counts"].keys()
+    )
+    for name, estimates in api.run(data).estimates.items():
+        np.testing.assert_array_equal(result.estimates[name], estimates)
