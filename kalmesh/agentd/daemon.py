@@ -56,7 +56,12 @@ class Daemon:
         self._resources = ExitStack()
         self._context = zmq.Context()
         self._resources.callback(self._context.term)
-        self._uplink = Uplink(self._context, options.key, options.coordinator, self._counts)
+        uplink_context = self._context
+        if options.coordinator.startswith("tcp:"):
+            # ZeroMQ looks names up on a context's I/O thread. A lost coordinator's name must not stall the links.
+            uplink_context = zmq.Context()
+            self._resources.callback(uplink_context.term)
+        self._uplink = Uplink(uplink_context, options.key, options.coordinator, self._counts)
         self._resources.callback(self._uplink.socket.close)
         self._poller = zmq.Poller()
         self._poller.register(self._uplink.socket, zmq.POLLIN)

@@ -34,7 +34,7 @@ class Tray:
 
     def put(self, message: Message, name: str | None = None) -> Path:
         path = self.folder / (name or f"{time.time_ns():020}-{os.urandom(4).hex()}.json")
-        write_atomically(path, json.dumps(message))
+        write_atomically(path, json.dumps(message), 0o644)  # whatever the umask: a container may be another user
         return path
 
     def take(self) -> Iterator[tuple[str, Message]]:
