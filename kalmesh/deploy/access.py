@@ -9,6 +9,8 @@ from pathlib import Path
 from kalmesh.agentd.devices.urls import EVERY_INTERFACE, needs, parse_url
 from kalmesh.deploy.launcher import Node
 
+MODULES_NAME = "python"
+
 
 @dataclass
 class Access:
@@ -48,6 +50,8 @@ def copy_modules(nodes: Iterable[Node], folder: Path) -> None:
             shutil.copy(f"{module}.py", folder)
         elif Path(module).is_dir():
             shutil.copytree(module, folder / module, dirs_exist_ok=True)
+    for path in (folder, *folder.rglob("*")) if folder.exists() else ():
+        path.chmod(path.stat().st_mode | (0o555 if path.is_dir() else 0o444))  # an agent runs as another user
 
 
 def is_address(host: str) -> bool:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from kalmesh.agentd.cli import COORDINATOR_PORT
 from kalmesh.agentd.keys import safe_name
-from kalmesh.deploy.access import Access, access_of
+from kalmesh.deploy.access import MODULES_NAME, Access, access_of
 from kalmesh.deploy.image import DOCKERFILE
 from kalmesh.deploy.services import (
     COORDINATOR,
@@ -25,7 +25,6 @@ from kalmesh.deploy.services import (
 from kalmesh.errors import InputError
 
 COMPOSE_NAME = "docker-compose.yml"
-MODULES_NAME = "python"
 DEFAULT_BASE = "python:3.12-slim"  # as in the Dockerfile
 _ENTRY = ["python3", "-m", "kalmesh.deploy.entry"]
 _PATIENCE_S = "60"
@@ -78,7 +77,8 @@ def operated_document(deployment: Deployment, image: str, folder: Path, keys: Pa
     services[COORDINATOR]["volumes"].append(bind_mount(folder, RUN_FOLDER))
     for name, agent in deployment.members.items():
         services[name]["volumes"].append(bind_mount(key_path(keys, agent), KEY_FILE, read_only=True))
-        services[name] |= {"user": "{}:{}".format(*container_user())}
+        # Each check starts a process, which many containers on few cores would feel.
+        services[name] |= {"user": "{}:{}".format(*container_user()), "healthcheck": {"interval": "30s"}}
         if agent is not None:
             services[name]["depends_on"] = [COORDINATOR]
     return document

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from kalmesh.deploy import compose_file, docker
-from kalmesh.deploy.access import copy_modules
+from kalmesh.deploy.access import MODULES_NAME, copy_modules
 from kalmesh.deploy.image import provide_image
 from kalmesh.deploy.janitor import SWEEPING_S, hand_over
 from kalmesh.deploy.launcher import Exit, Job, Node
@@ -127,7 +127,7 @@ class Compose(Containers):
         document = compose_file.operated_document(self._deployment, image, job.folder, job.keys, _free_port())
         for name, agent in self._agents.items():
             document["services"][name]["container_name"] = self._container(agent)
-        copy_modules(job.nodes, self._scratch / compose_file.MODULES_NAME)
+        copy_modules(job.nodes, self._scratch / MODULES_NAME)
         self._launch([*docker.compose_command(), "-p", self._project, "-f", self._write(document), "up", "--detach"])
 
     def crash(self, agent: str | None) -> None:

@@ -20,7 +20,10 @@ _LATEST = Path(RUN_FOLDER)
 
 
 def setup(name: str, *agents: str) -> None:
-    if _is_live():
+    try:
+        _lock_runs(fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        print("A run is going on, and is left alone.")
         return
     owner, runs = Path("/owned").stat(), _LATEST.parent
     if runs.stat().st_uid == 0:  # as it is when Docker has made it
@@ -39,6 +42,7 @@ def setup(name: str, *agents: str) -> None:
 
 
 def as_owner(*command: str) -> None:
+    _lock_runs(fcntl.LOCK_SH)
     owner = _LATEST.stat()
     os.setgroups([])
     os.setgid(owner.st_gid)
@@ -46,14 +50,11 @@ def as_owner(*command: str) -> None:
     os.execvp(command[0], command)
 
 
-def _is_live() -> bool:
-    """`up` may be repeated while a run goes on. Its coordinator holds this lock."""
-    try:
-        with (_LATEST / "live" / "lock").open() as lock:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as problem:
-        return isinstance(problem, BlockingIOError)
-    return False
+def _lock_runs(mode: int) -> None:
+    """Held until this process, or the command that replaces it, ends."""
+    runs = os.open(_LATEST.parent, os.O_RDONLY)
+    os.set_inheritable(runs, True)
+    fcntl.flock(runs, mode)
 
 
 def _hand_out_keys(agents: tuple[str, ...], coordinator_user: int) -> None:

@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from kalmesh.agentd.keys import safe_name
-from kalmesh.deploy.access import access_of, copy_modules
+from kalmesh.deploy.access import MODULES_NAME, access_of, copy_modules
 from kalmesh.deploy.keys import make_keys
 from kalmesh.deploy.launcher import Node
 from kalmesh.deploy.services import COORDINATOR, PLAN_NAME, Deployment, key_path, service_name
@@ -71,8 +71,8 @@ def _write_agent(folder: Path, node: Node, settings: dict[str, str], allow_pytho
         lines.append("SupplementaryGroups=dialout")
     if access.modules and allow_python:
         settings["AGENTD_ALLOW_PYTHON"] = "1"
-        lines.append(f"WorkingDirectory={home}")
-        copy_modules([node], folder / service)
+        lines.append(f"WorkingDirectory={home}/{MODULES_NAME}")
+        copy_modules([node], folder / service / MODULES_NAME)
     text = "".join(f"{name}={_quoted(value)}\n" for name, value in settings.items())
     (folder / service / "agentd.env").write_text(text, encoding="utf-8")
     _write_unit(folder, node.name, lines)

@@ -42,8 +42,8 @@ def compose(
     checkout: Annotated[bool, typer.Option("--checkout", hidden=True)] = False,
 ) -> None:
     """A Compose file with a container for each agent."""
-    from kalmesh.deploy.access import copy_modules
-    from kalmesh.deploy.compose_file import COMPOSE_NAME, MODULES_NAME, standalone_file
+    from kalmesh.deploy.access import MODULES_NAME, copy_modules
+    from kalmesh.deploy.compose_file import COMPOSE_NAME, standalone_file
     from kalmesh.deploy.image import given_image
     from kalmesh.deploy.keys import make_keys
     from kalmesh.deploy.services import PLAN_NAME
