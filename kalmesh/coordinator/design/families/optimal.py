@@ -103,15 +103,16 @@ class Filters:
         depth = len(stages) - 1
         readings = recent(builder, self.routes, arrived, depth)
         x = anchor = builder.state(self._rewind(depth) @ builder.stack([builder.prior, builder.one]))
+        stays = np.array_equal(self._model.A, np.eye(x.size)) and not self._model.b.any()
         for age in range(depth, -1, -1):
             C = stages[age][0].C
             K = Gain(("K", name, age), x.size, len(C))
-            predicted = builder.let(C @ x)
+            predicted = x[C.argmax(axis=1)] if _picks_states(C) else builder.let(C @ x)
             innovation = builder.residual(readings[age], predicted)
             self.steps[name][age] = predicted, innovation
             filtered = builder.let(x + K @ innovation)
             if age or not depth:
-                x = builder.let(self._transition(age) @ builder.stack([filtered, builder.one]))
+                x = filtered if stays else builder.let(self._transition(age) @ builder.stack([filtered, builder.one]))
             if age == depth:
                 builder.set(anchor, x)
         return filtered
@@ -143,6 +144,11 @@ class Filters:
             due = sensors.due(self._scenario.first_tick + ticks - age) * (taken >= 0)
             batch["K", name, age], P = update(P, sensors.C, sensors.R, arrival * due)
         return batch | {("P", name): P}
+
+
+def _picks_states(C: Matrix) -> bool:
+    """Whether each row is one of the identity's, so that C x needs no product."""
+    return bool((np.count_nonzero(C, axis=1) == 1).all() and (C.sum(axis=1) == 1).all())
 
 
 class _Anchor:
