@@ -121,6 +121,7 @@ class Summariser:
             "refused": facts.refused,
             "warnings": [
                 *dict.fromkeys(event.detail for event in events if event.kind == "warning"),
+                *self._mixed_worlds(),
                 *(f"The sensor of {name} {verdict}." for name, verdict in suspects.items()),
                 *(warning for agent in scenario.agents for warning in self._losses(agent)),
             ],
@@ -206,6 +207,12 @@ class Summariser:
             "clock_drift_ppm": clock and clock.drift_ppm,
             "counts": {name: count for name, count in counts.items() if count},
         }
+
+    def _mixed_worlds(self) -> list[str]:
+        real = [agent.name for agent in self._scenario.agents if agent.source and not agent.drive]
+        if not real or not self._record.facts.simulated:
+            return []
+        return [f"RMSE and NEES are against the simulated truth, which the live sensor of {real[0]} does not see."]
 
     def _losses(self, agent: Agent) -> list[str]:
         total, due = self._agents[agent.name].total, self._agents[agent.name].count["unread"]

@@ -11,6 +11,9 @@ from kalmesh.coordinator.scenario.model import Scenario
 
 STUCK_READINGS = 30
 SPIKE_SIGMAS = 10.0
+# Real data has heavy tails, so a sensor is named only if its spikes are this frequent, or one is this large.
+_SPIKE_SHARE = 0.005
+_WILD_SIGMAS = 50.0
 # A spike spreads to the neighbours' innovations, so the blame goes to the largest of this many ticks.
 _ECHO_TICKS = 30
 _NOISY_NIS = 3.0
@@ -21,6 +24,7 @@ class Suspects:
     def __init__(self, scenario: Scenario) -> None:
         self._sensors = [agent.name for agent in scenario.agents if agent.channels]
         self._spikes: Counter[str] = Counter()
+        self._wild: set[str] = set()
         self._recent = np.zeros((_ECHO_TICKS, len(self._sensors)))
         self._runs: dict[tuple[str, int], tuple[float, int]] = {}  # by channel: its last value, and how often in a row
         self._longest: Counter[str] = Counter()
@@ -37,7 +41,10 @@ class Suspects:
         for row, column in zip(*np.nonzero(sizes[_ECHO_TICKS:] > SPIKE_SIGMAS), strict=True):
             echo = sizes[row : row + _ECHO_TICKS + 1]
             # Half, not all: two sensors may each have spikes of their own.
-            self._spikes[self._sensors[column]] += bool(2 * echo[-1, column] > echo.max())
+            if 2 * echo[-1, column] > echo.max():
+                self._spikes[self._sensors[column]] += 1
+                if echo[-1, column] > _WILD_SIGMAS:
+                    self._wild.add(self._sensors[column])
         self._recent = sizes[-_ECHO_TICKS:]
 
     def verdicts(self, nis: Mapping[str, tuple[float, int]]) -> dict[str, str]:
@@ -46,7 +53,7 @@ class Suspects:
         for name in self._sensors:
             if self._longest[name] >= STUCK_READINGS:
                 verdicts[name] = f"looks stuck: it gave the same value {self._longest[name]:,} times in a row"
-            elif self._spikes[name]:
+            elif name in self._wild or self._spikes[name] > _SPIKE_SHARE * nis[name][1]:
                 verdicts[name] = (
                     f"spikes: {self._spikes[name]:,} of its readings were over {SPIKE_SIGMAS:g} standard deviations "
                     "from their forecast"

@@ -108,7 +108,8 @@ class RealTimePace(Pace):
                 session.health.regain(name, tick)
                 session.health.excuse(name, self.open_tick)
         if self._design and self._design.done():
-            session.adopt(self._design.result(), self.open_tick)
+            if not supervisor.is_overtaken(self._design.result(), tick):
+                session.adopt(self._design.result(), self.open_tick)
             self._design = None
         if not self._design and (work := supervisor.due_design(tick, self._ahead_ticks)):
             self._design = session.design(work)

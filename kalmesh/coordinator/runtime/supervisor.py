@@ -134,6 +134,10 @@ class Supervisor:
             return lambda: _attempt(lambda: (next(self._rest), self._rest), None)
         return None
 
+    def is_overtaken(self, proposal: Proposal, tick: int) -> bool:
+        """Whether the network recovered while this was being designed, so that the plan in force is right again."""
+        return proposal.outage is not None and self.health.outage(tick, self._planned) == self._planned
+
     def adopt(self, proposal: Proposal, earliest: int) -> Stage | None:
         """Put a proposal in force at the first tick from `earliest` on that suits it."""
         plan, last = proposal.plan, self.latest
