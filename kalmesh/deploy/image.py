@@ -42,19 +42,31 @@ def write_context(folder: Path) -> None:
     (folder / "pyproject.toml").write_text(_project_file(), encoding="utf-8")
 
 
+def build_command(context: str) -> list[str]:
+    options = [f"--build-arg=BASE_IMAGE={_base()}"] * bool(_base()) + ["--network=none"] * bool(_wheels())
+    return [
+        "docker",
+        "build",
+        "--force-rm",
+        f"--tag={image_name()}",
+        f"--file={context}/{DOCKERFILE}",
+        *options,
+        context,
+    ]
+
+
 def provide_image(say: Callable[[str], None]) -> str:
     """The name of an image that is ready to run; it is built if need be."""
     name = given_image() or image_name()
     if given_image() or docker.attempt("image", "inspect", name):
         return name
     say(f"Building the image {name}. The first build takes a few minutes.")
-    options = [f"--build-arg=BASE_IMAGE={_base()}"] * bool(_base()) + ["--network=none"] * bool(_wheels())
     earlier = _loose_stages()
     with tempfile.TemporaryDirectory(prefix="kalmesh-") as context:
         write_context(Path(context))
         try:
             docker.call(
-                ["docker", "build", "--force-rm", f"--tag={name}", f"--file={context}/{DOCKERFILE}", *options, context],
+                build_command(context),
                 "The image could not be built (with no network, set KALMESH_BASE_IMAGE and KALMESH_WHEELS)",
                 _BUILD_S,
             )

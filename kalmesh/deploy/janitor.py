@@ -17,7 +17,7 @@ from kalmesh.deploy import docker
 from kalmesh.errors import KalmeshError
 
 SWEEPING_S = 90.0
-_FAREWELL_S = 5
+_FAREWELL_S = 10.0
 _POLL_S = 0.2
 
 
@@ -34,9 +34,12 @@ def hand_over(folder: Path, user: int) -> None:
 def sweep(project: str, swarm: bool) -> bool:
     """Whether nothing is left."""
     ours = f"--filter=label={docker.RUN_LABEL}={project}"
-    # A coordinator that is still at work gets the time to close its record.
-    if running := docker.listed("ps", "--quiet", ours, f"--filter=label={docker.SERVICE_LABEL}=coordinator"):
-        docker.attempt("stop", "-t", str(_FAREWELL_S), *running)
+    # A coordinator that is still at work gets the time to close its record. As process 1 it is deaf while it starts.
+    coordinator = ("ps", "--quiet", ours, f"--filter=label={docker.SERVICE_LABEL}=coordinator")
+    deadline = time.monotonic() + _FAREWELL_S
+    while (running := docker.listed(*coordinator)) and time.monotonic() < deadline:
+        docker.attempt("kill", "--signal=TERM", *running)
+        time.sleep(_POLL_S)
     kinds = ("service", "container", "secret", "network") if swarm else ("container", "network")
     deadline = time.monotonic() + SWEEPING_S
     while time.monotonic() < deadline:

@@ -103,7 +103,7 @@ def test_a_written_deployment_carries_its_log_and_odd_names_and_brings_a_crashed
     rows = np.random.default_rng(0).normal(size=(60, 3))
     np.savetxt(tmp_path / "log.csv", rows, delimiter=",", header=",".join(names), comments="", encoding="utf-8")
     path, folder = write_scenario(tmp_path, scenario | {"readings": "log.csv"}), tmp_path / "deployed"
-    kalmesh("run", path, "--on", "memory", "--out", tmp_path / "memory")
+    kalmesh("run", path, "--on", "memory", "--no-report", "--out", tmp_path / "memory")
     kalmesh("deploy", "compose", path, "--out", folder, env=os.environ | {"KALMESH_IMAGE": image})
     (tmp_path / "log.csv").unlink()
 
@@ -155,7 +155,7 @@ def test_25_containers_talk_only_to_neighbours_and_the_coordinator_and_never_in_
     networks = ("network", "ls", "--quiet", f"--filter=label={RUN_LABEL}")
     earlier = set(docker(*networks).split())
 
-    with started("run", path, "--on", "compose", "--out", out, "--timeout", 180) as run:
+    with started("run", path, "--on", "compose", "--out", out, "--timeout", 180, "--no-report") as run:
         (network,) = eventually(lambda: set(docker(*networks).split()) - earlier)
         with (tmp_path / "capture").open("wb") as file:
             command = ["tcpdump", "-i", f"br-{network}", "-B", "65536", "-U", "-w", "-"]

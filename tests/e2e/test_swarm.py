@@ -51,8 +51,8 @@ def test_a_run_over_two_nodes_with_a_crash_and_a_pause_equals_the_run_in_memory(
         {"kind": "pause", "agent": "a2", "from": 100, "until": 130},
     ]
     path = write_scenario(tmp_path, spread(faults, ticks=200))
-    kalmesh("run", path, "--on", "swarm", "--out", tmp_path / "swarm", env=manager)
-    kalmesh("run", path, "--on", "memory", "--out", tmp_path / "memory")
+    kalmesh("run", path, "--on", "swarm", "--no-report", "--out", tmp_path / "swarm", env=manager)
+    kalmesh("run", path, "--on", "memory", "--no-report", "--out", tmp_path / "memory")
 
     assert estimates(tmp_path / "swarm") == estimates(tmp_path / "memory")
     assert summary(tmp_path / "swarm")["agents"]["a1"]["restarts"] == 1
@@ -73,7 +73,7 @@ def test_a_written_stack_runs_by_itself_and_equals_the_run_in_memory(swarm, tmp_
         eventually(lambda: all(line.startswith("Complete") for line in docker(*states, env=manager).splitlines()))
     finally:
         docker("stack", "rm", "yard", env=manager)
-    kalmesh("run", path, "--on", "memory", "--out", tmp_path / "memory")
+    kalmesh("run", path, "--on", "memory", "--no-report", "--out", tmp_path / "memory")
     assert estimates(folder / "run") == estimates(tmp_path / "memory")
 
 

@@ -1,6 +1,7 @@
 """kalmesh deploy compose, swarm and hosts"""
 
 import re
+import shlex
 import socket
 from collections import Counter
 from collections.abc import Iterator
@@ -74,7 +75,7 @@ def swarm(
     allow_python: AllowPython = False,
 ) -> None:
     """A Swarm stack, in which each agent is placed on its `host`."""
-    from kalmesh.deploy.image import DOCKERFILE, given_image
+    from kalmesh.deploy.image import build_command, given_image
     from kalmesh.deploy.janitor import hand_over
     from kalmesh.deploy.keys import make_keys
     from kalmesh.deploy.services import PLAN_NAME, container_user
@@ -82,14 +83,12 @@ def swarm(
 
     host = _host(coordinator)
     with _writing(target, overrides, out, Path(PLAN_NAME), lockstep, allow_python) as (folder, deployment):
-        image = _image(folder)
-        (folder / STACK_NAME).write_text(standalone_file(deployment, image, host), "utf-8")
+        (folder / STACK_NAME).write_text(standalone_file(deployment, _image(folder), host), "utf-8")
         make_keys(folder / "keys", (node.name for node in deployment.nodes))
         (folder / RECORD_FOLDER).mkdir()
         hand_over(folder / RECORD_FOLDER, container_user()[0])
     if not given_image():
-        build = f"docker build -t {image} -f {_CONTEXT}/{DOCKERFILE} {_CONTEXT}"
-        typer.echo(f"In {out}, build the image and take it to every node: {build}")
+        typer.echo(f"In {out}, build the image and take it to every node: {shlex.join(build_command(_CONTEXT))}")
     typer.echo(f"In {out}, start it with: docker stack deploy -c {STACK_NAME} NAME")
 
 
