@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from kalmesh.deploy import compose_file, docker
-from kalmesh.deploy.access import MODULES_NAME, copy_modules
+from kalmesh.deploy.access import MODULES_NAME, access_of, copy_modules
 from kalmesh.deploy.image import provide_image
 from kalmesh.deploy.janitor import SWEEPING_S, hand_over
 from kalmesh.deploy.launcher import Exit, Job, Node
@@ -120,6 +120,10 @@ class Compose(Containers):
     def prepare(cls, nodes: Sequence[Node], say: Callable[[str], None]) -> None:
         docker.engine_fact("{{.Name}}")
         docker.compose_command()
+        for node in nodes:
+            for device in access_of(node).devices:
+                if not Path(device).exists():
+                    raise InputError(f"{device}: {node.name} needs this device to exist before its container starts.")
         provide_image(say)
 
     def start(self) -> None:

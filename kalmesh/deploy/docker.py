@@ -12,8 +12,10 @@ from kalmesh.errors import KalmeshError
 RUN_LABEL, SERVICE_LABEL = "org.kalmesh.run", "org.kalmesh.service"
 _ANSWER_S = 120.0
 _QUOTED_LINES = 8
-# Colours, and remarks of the builder that say nothing of a failure.
-_NOISE = re.compile(r"\x1b\[[0-9;]*\w|(DEPRECATED: The legacy builder(.+\n)+)|(Removing intermediate| ---> ).*")
+# Colours, and remarks that say nothing of a failure.
+_NOISE = re.compile(
+    r"\x1b\[[0-9;]*\w|(DEPRECATED: The legacy builder(.+\n)+)|(Removing intermediate| ---> |Creating ).*"
+)
 
 
 def call(command: Sequence[str], failure: str, timeout_s: float = _ANSWER_S, keep_open: Sequence[int] = ()) -> str:

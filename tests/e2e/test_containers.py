@@ -277,6 +277,12 @@ def test_a_run_reaches_the_hosts_loopback_and_is_removed_even_after_sigkill(tmp_
     assert summary(out)["state"] == "interrupted"
 
 
+def test_a_missing_device_is_named_before_anything_is_made(tmp_path):
+    words = ["run", "field", "--on", "compose", "--set", f"agents.gauge.source=serial://{tmp_path}/none"]
+    assert "gauge needs this device" in kalmesh(*words, cwd=tmp_path, status=2).stderr
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_failed_build_gives_one_message_and_leaves_nothing(tmp_path):
     (tmp_path / "wheels").mkdir()
     (tmp_path / "wheels" / "other-1-py3-none-any.whl").touch()

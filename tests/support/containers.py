@@ -26,7 +26,8 @@ def docker(*words, env=None, check=True, **options):
 
 
 def need_image():
-    """Its name. Where no registry can be reached, .ci/docker-base prints the variables that the build needs."""
+    """Its name. The base must be named, so that no test pulls an image unasked."""
+    need(os.environ.get("KALMESH_BASE_IMAGE"), "needs KALMESH_BASE_IMAGE; .ci/docker-base makes one")
     need(shutil.which("docker") and docker("version", "--format={{.Server.Version}}", check=False), "needs Docker")
     return provide_image(print)
 
