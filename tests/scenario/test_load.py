@@ -60,6 +60,7 @@ def test_later_errors_can_be_placed_at_their_line(load_yard):
         ("mast: {}", "mast: {R: 1}", 11, "needs a sensor"),
         ("every: 2", "source: 'ftp://x'", 10, "agents.east.source is not usable"),
         ("every: 2", "drive: 'udp://127.0.0.1:9'", 10, "needs a `source`"),
+        ("every: 2", "sink: 'udp://127.0.0.1:9?only=action'", 10, "agents.east.sink asks for only=action"),
         ("every: 2", "host: -x", 10, "must be a host name"),
         ("optimal", "optimum", 16, "Did you mean optimal?"),
         ("optimal", "fusion, hub: nort", 16, "Did you mean north?"),

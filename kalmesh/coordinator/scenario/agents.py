@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from kalmesh import limits
-from kalmesh.agentd.devices.urls import check_url
+from kalmesh.agentd.devices.urls import check_url, parse_url
 from kalmesh.arrays import Matrix
 from kalmesh.coordinator.scenario.matrices import Size, array, definite, matrix, rows_of, vector
 from kalmesh.coordinator.scenario.mistakes import Mistake, counted, known, shown, within
@@ -106,6 +106,8 @@ def _agent(name: str, spec: AgentSpec, system: Model | Population, base: Path) -
                 check_url(url, role)
             except ValueError as error:
                 raise Mistake(f"{key}.{role}", f"is not usable: {str(error).rstrip('.')}.") from None
+    if spec.sink and isinstance(system, Model) and parse_url(spec.sink, "sink").only == "action":
+        raise Mistake(f"{key}.sink", "asks for only=action, but only a `population` has actions.")
     if spec.drive and not spec.source:
         raise Mistake(f"{key}.drive", "needs a `source`, on which the device answers.")
     if spec.host and (spec.host.startswith("-") or any(letter.isspace() for letter in spec.host)):
