@@ -27,7 +27,7 @@ from kalmesh.coordinator.design.families.population_strategy import (
     varying_ticks,
 )
 from kalmesh.coordinator.design.families.population_tree import Tree, reading_share
-from kalmesh.coordinator.design.kalman import is_lossy
+from kalmesh.coordinator.design.kalman import perfect_data_notes
 from kalmesh.coordinator.design.settling import Series
 from kalmesh.coordinator.scenario.model import Agent, Scenario
 
@@ -85,7 +85,7 @@ class _Writer:
             # However long the gains have rested, they change again with the matrices and as the horizon nears.
             memory=horizon_of(scenario) or varying_ticks(scenario.population) + self._n,
             cost=Gain("cost", 1, 1),
-            notes=["The gains and the predictions assume that every reading and message arrives."] * is_lossy(scenario),
+            notes=perfect_data_notes(scenario, "no kind for a population"),
         )
 
     def _write(self, agent: Agent) -> Builder:

@@ -19,7 +19,7 @@ from kalmesh.arrays import Matrix
 from kalmesh.coordinator.design.design import Design, Gains
 from kalmesh.coordinator.design.expression import Gain
 from kalmesh.coordinator.design.families.optimal import Filters
-from kalmesh.coordinator.design.kalman import sensing_period
+from kalmesh.coordinator.design.kalman import perfect_data_notes, sensing_period
 from kalmesh.coordinator.scenario.model import Scenario
 
 COST = Gain("cost", 1, 1)
@@ -30,13 +30,7 @@ _ROUND_OFF = 1e-13
 
 def team_design(filters: Filters, gains: Iterator[Gains]) -> Design:
     scenario = filters.routes.scenario
-    notes = []
-    if any(item.availability < 1 for items in (scenario.agents, scenario.links) for item in items):
-        notes.append(
-            f"The gains and predicted errors of {scenario.estimator.kind} assume perfect data; "
-            "optimal and cikf design for `availability`."
-        )
-    period = sensing_period(scenario)
+    period, notes = sensing_period(scenario), perfect_data_notes(scenario, "optimal")
     return Design(filters.builders, gains, period, filters.depth + 1, COST, restartable=True, notes=notes)
 
 
