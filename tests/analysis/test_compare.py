@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import kalmesh
 from kalmesh import limits
 from kalmesh.agentd.faults import Fault
 from kalmesh.coordinator.analysis import montecarlo
@@ -15,6 +16,7 @@ from kalmesh.coordinator.design.families.oracle import with_oracle
 from kalmesh.coordinator.scenario.load import from_mapping, override
 from kalmesh.coordinator.scenario.model import Coupling
 from kalmesh.errors import InputError
+from tests.support.cli import ring_scenario
 from tests.support.networks import estimates_of, random_agents, random_model, ring, scenario_of
 from tests.support.populations import random_population
 
@@ -106,11 +108,21 @@ def test_lost_messages_raise_the_error_of_all_but_the_references():
     assert len(set(central)) == len(set(alone)) == 1
 
 
+def test_the_error_is_per_state_as_in_the_summary_of_a_run():
+    mapping = ring_scenario(ticks=30)
+    summary = kalmesh.run(mapping).summary["agents"]
+    compared = results(from_mapping(mapping).scenario, trials=2)["optimal"].agents
+    assert {name: each.predicted for name, each in compared.items()} == pytest.approx(
+        {name: each["predicted_rmse"] for name, each in summary.items()}
+    )
+
+
 def test_a_crash_is_replanned_and_scored_over_the_agents_that_are_up():
     scenario = network(60, [Fault("crash", 5, None, agent="s1")], coupling=(Coupling(("s0", "s1"), np.eye(3)),))
     for result in results(scenario, trials=1_000).values():
         assert_agrees(result.curves.error[-1])
-        assert result.curves.cost[-1].measured == pytest.approx(3 * result.curves.error[-1].measured ** 2)
+        agents, states = 3, len(scenario.states)
+        assert result.curves.cost[-1].measured == pytest.approx(agents * states * result.curves.error[-1].measured ** 2)
 
 
 def test_ticks_and_agents_with_no_estimate_have_no_error():

@@ -29,7 +29,7 @@ class Result:
     """One kind on one scenario."""
 
     kind: str
-    error: Measure  # the root of the mean of ‖x − x̂‖², over ticks and the agents that are up
+    error: Measure  # the root of the mean square, over ticks, states and the agents that are up
     cost: Measure  # per tick; see Comparison.cost
     numbers_per_tick: int | None  # over all links; None for `central`, whose links are imaginary
     table_bytes: int

@@ -70,7 +70,7 @@ def _trial_bytes(plan: Plan) -> int:
 
 
 class _Batch:
-    """Mean squared errors and mean costs. Column 0 is the prediction, and each other column is a trial.
+    """Mean squared errors per state, and mean costs. Column 0 is the prediction, and each other column is a trial.
 
     Row 0 is the whole run. Then comes a row for each point of the curve, and in `errors` one for each agent.
     """
@@ -105,7 +105,7 @@ class _Batch:
                 self.costs[whole_and_point] += cost
                 cost_counts[whole_and_point] += 1
             yield frame.tick
-        self.errors /= error_counts
+        self.errors /= error_counts * len(self._scenario.states)
         self.costs /= cost_counts
 
     def _cost(
