@@ -12,7 +12,7 @@ IDLE_S = 5.0
 
 def measure() -> None:
     rows = []
-    for agents, topology, ticks in ((50, "ring", 4_000), (250, "grid", 1_500)):
+    for agents, topology, ticks in ((50, "ring", 4_000), (250, "tree", 1_500)):
         scenario = ring(agents, ticks=ticks) | {"network": {"topology": topology}}
         with tempfile.TemporaryDirectory() as scratch, running(run_command(scenario, Path(scratch))) as process:
             status = status_at(Path(scratch), 500, process)

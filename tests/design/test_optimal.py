@@ -55,6 +55,16 @@ def test_estimate_is_the_conditional_mean_on_any_graph(seed):
     assert_conditional_mean(scenario, design(scenario), range(scenario.run.ticks))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_many_channels_are_condensed_and_still_give_the_conditional_mean(seed):
+    rng = np.random.default_rng(seed)
+    agents = random_agents(rng, 7, n=2, channels=(2, 3))
+    scenario = scenario_of(random_model(rng, 2, singular=not seed), agents, ring(7), 10)
+    plan = design(scenario)
+    assert max(gain.shape[1] for gain in plan.tables["s0"].gains if len(gain.values) > 5) <= 4
+    assert_conditional_mean(scenario, plan, range(10))
+
+
 @pytest.mark.parametrize("every", [1, 3])
 def test_settled_gains_are_still_the_conditional_mean(every):
     scenario = ring_scenario(90)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import lcm
 
 import numpy as np
@@ -91,6 +92,11 @@ class Sensors:
             at += agent.channels
         C = np.vstack([np.empty((0, states)), *(agent.C for agent in agents)])
         return cls(C, R, owner, np.array([agent.every for agent in agents], np.int64)[owner])
+
+    @cached_property
+    def whiten(self) -> Matrix:
+        """L⁻¹, with L Lᵀ = R. It is block diagonal, so the part for some of the sensors whitens those."""
+        return np.asarray(np.linalg.solve(np.linalg.cholesky(self.R), np.eye(len(self.R))), np.float64)
 
     def only(self, channels: Indices) -> "Sensors":
         return Sensors(self.C[channels], self.R[np.ix_(channels, channels)], self.owner[channels], self.every[channels])

@@ -11,7 +11,7 @@ import numpy as np
 
 from kalmesh.arrays import Matrix
 from kalmesh.coordinator.design.builder import Builder
-from kalmesh.coordinator.design.expression import Vector
+from kalmesh.coordinator.design.expression import Vector, stored
 from kalmesh.coordinator.scenario.model import Agent, Link, Scenario
 
 
@@ -132,16 +132,16 @@ def recent(builder: Builder, routes: Routes, arrived: Mapping[str, Vector], dept
 
     Readings from before the start are absent.
     """
-    by_age: list[dict[str, Vector]] = []
+    by_sensor = routes.to[builder.agent.name]
+    newest = builder.stack([arrived[sensor] for sensor in by_sensor]).registers
+    sizes = [arrived[sensor].size for sensor in by_sensor]
+    lags = np.repeat(np.array([route.lag for route in by_sensor.values()], np.int64), sizes)
+    by_age: list[Vector] = []
     for age in range(depth + 1):
-        readings: dict[str, Vector] = {}
+        registers = newest.copy()
         if by_age:
-            younger = builder.stack(list(by_age[-1].values()))
-            kept, at = builder.absent_state(younger.size), 0
-            builder.set(kept, younger)
-            for sensor, reading in by_age[-1].items():
-                readings[sensor] = kept[at : at + reading.size]
-                at += reading.size
-        known = [sensor.name for sensor in routes.known(builder.agent.name, age)]
-        by_age.append({sensor: readings.get(sensor) or arrived[sensor] for sensor in known})
-    return [builder.stack(list(readings.values())) for readings in by_age]
+            kept = builder.absent_state(by_age[-1].size)
+            builder.set(kept, by_age[-1])
+            registers[lags < age] = kept.registers
+        by_age.append(stored(builder, registers[lags <= age]))
+    return by_age

@@ -6,7 +6,7 @@ filter at tick t − D, the anchor, and from there runs D more steps on the read
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import count, permutations
 
 import numpy as np
@@ -16,7 +16,8 @@ from kalmesh.arrays import Indices, Matrix
 from kalmesh.coordinator.design.builder import Builder
 from kalmesh.coordinator.design.design import Design, Gains
 from kalmesh.coordinator.design.expression import Gain, Vector
-from kalmesh.coordinator.design.kalman import Sensors, predict, sensing_period, update
+from kalmesh.coordinator.design.families.optimal_stages import Stage, stages
+from kalmesh.coordinator.design.kalman import Sensors, predict, sensing_period
 from kalmesh.coordinator.design.relay import Routes, recent, relay
 from kalmesh.coordinator.scenario.model import Link, Scenario
 
@@ -26,7 +27,7 @@ _LEAST_REWOUND = 0.1
 
 
 def optimal(scenario: Scenario) -> Design:
-    filters = Filters(scenario)
+    filters = Filters(scenario, condensing=True)
     for name, builder in filters.builders.items():
         builder.emit(filters.estimates[name], filters.covariance(name))
     return Design(filters.builders, filters.gains(), sensing_period(scenario), filters.depth + 1, restartable=True)
@@ -50,13 +51,19 @@ class Filters:
     holds the prediction of those readings and their innovation.
     """
 
-    def __init__(self, scenario: Scenario, aligned: bool = False, perfect: bool = False) -> None:
-        """`aligned` puts all anchors at the same tick. `perfect` designs as if nothing were ever absent."""
+    def __init__(
+        self, scenario: Scenario, aligned: bool = False, perfect: bool = False, condensing: bool = False
+    ) -> None:
+        """`aligned` puts all anchors at the same tick. `perfect` designs as if nothing were ever absent.
+
+        With `condensing`, a gain may act on a few combinations of the readings instead: see `stages`.
+        """
         self._scenario, self._model = scenario, scenario.model
-        self._aligned, self._perfect = aligned, perfect
+        self._aligned, self._perfect, self._condensing = aligned, perfect, condensing
         self.routes = Routes(scenario)
         self.builders = {agent.name: Builder(scenario, agent.name) for agent in scenario.agents}
         self.depth = max(map(self.routes.depth, self.builders))
+        self._sensors = cache(partial(Sensors.of, states=len(self._model.A)))
         self._stages = {name: self._stages_of(name) for name in self.builders}
         self._transition, self._rewind = cache(self._transition_from), cache(self._rewind_by)
         self.steps: dict[str, dict[int, tuple[Vector, Vector]]] = {name: {} for name in self.builders}
@@ -66,17 +73,15 @@ class Filters:
     def covariance(self, name: str) -> Gain:
         return Gain(("P", name), *self._model.A.shape)
 
-    def _stages_of(self, name: str) -> list[tuple[Sensors, Matrix]]:
-        """By age: the sensors known, and the second moments of their channels' arrival."""
+    def _stages_of(self, name: str) -> list[Stage]:
         depth = self.depth if self._aligned else self.routes.depth(name)
         reaching = self.routes.known(name, depth)
-        everyone = Sensors.of(reaching, len(self._model.A))
+        everyone = self._sensors(tuple(reaching))
         arrival = self.routes.arrival(name, reaching)[np.ix_(everyone.owner, everyone.owner)]
         if self._perfect:
             arrival = np.ones_like(arrival)
         lags = np.array([route.lag for route in self.routes.to[name].values()], np.int64)[everyone.owner]
-        known = [np.flatnonzero(lags <= age) for age in range(depth + 1)]
-        return [(everyone.only(channels), arrival[np.ix_(channels, channels)]) for channels in known]
+        return stages(everyone, arrival, lags, depth, self._condensing)
 
     def _transition_from(self, age: int) -> Schedule:
         """[A b] on the estimate of `age` ticks ago. Until that tick exists, the prior waits unchanged."""
@@ -99,18 +104,18 @@ class Filters:
         return Schedule(np.array(rewinds))
 
     def _write(self, builder: Builder, arrived: dict[str, Vector]) -> Vector:
-        name, stages = builder.agent.name, self._stages[builder.agent.name]
-        depth = len(stages) - 1
+        name = builder.agent.name
+        depth = len(self._stages[name]) - 1
         readings = recent(builder, self.routes, arrived, depth)
         x = anchor = builder.state(self._rewind(depth) @ builder.stack([builder.prior, builder.one]))
         stays = np.array_equal(self._model.A, np.eye(x.size)) and not self._model.b.any()
         for age in range(depth, -1, -1):
-            C = stages[age][0].C
-            K = Gain(("K", name, age), x.size, len(C))
-            predicted = x[C.argmax(axis=1)] if _picks_states(C) else builder.let(C @ x)
+            stage = self._stages[name][age]
+            K = Gain(("K", name, age), x.size, len(stage.sensors.C))
+            predicted = x[stage.C.argmax(axis=1)] if _picks_states(stage.C) else builder.let(stage.C @ x)
             innovation = builder.residual(readings[age], predicted)
             self.steps[name][age] = predicted, innovation
-            filtered = builder.let(x + K @ innovation)
+            filtered = builder.let(x + K @ (innovation if stage.condense is None else stage.condense @ innovation))
             if age or not depth:
                 x = filtered if stays else builder.let(self._transition(age) @ builder.stack([filtered, builder.one]))
             if age == depth:
@@ -120,10 +125,10 @@ class Filters:
     def gains(self) -> Iterator[Gains]:
         anchors: dict[Hashable, _Anchor] = {}
         anchor_of = {}
-        for name, stages in self._stages.items():
-            key = tuple(self.routes.to[name]), stages[-1][1].tobytes()
+        for name, (*_, oldest) in self._stages.items():
+            key = tuple(self.routes.to[name]), oldest.arrival.tobytes()
             if key not in anchors:
-                anchors[key] = _Anchor(self._scenario, *stages[-1], memory=self.depth + _BATCH_TICKS)
+                anchors[key] = _Anchor(self._scenario, oldest, memory=self.depth + _BATCH_TICKS)
             anchor_of[name] = anchors[key]
         for first in count(0, _BATCH_TICKS):
             batch: dict[Hashable, Matrix] = {}
@@ -133,16 +138,16 @@ class Filters:
                 yield {key: stack[row] for key, stack in batch.items()}
 
     def _batch(self, name: str, anchor: "_Anchor", ticks: Indices) -> dict[Hashable, Matrix]:
-        stages = self._stages[name]
-        depth = len(stages) - 1
+        depth = len(self._stages[name]) - 1
         K, P = map(np.array, zip(*(anchor.at(int(tick) - depth) for tick in ticks), strict=True))
         batch: dict[Hashable, Matrix] = {("K", name, depth): K}
         for age in range(depth - 1, -1, -1):
-            sensors, arrival = stages[age]
             taken = (ticks - age)[:, None, None]
             P = np.where(taken > 0, predict(P, self._model), P)
-            due = sensors.due(self._scenario.first_tick + ticks - age) * (taken >= 0)
-            batch["K", name, age], P = update(P, sensors.C, sensors.R, arrival * due)
+            stage = self._stages[name][age]
+            batch["K", name, age], P = stage.update(
+                P, self._scenario.first_tick + ticks - age, np.where(taken >= 0, 1.0, 0.0)
+            )
         return batch | {("P", name): P}
 
 
@@ -154,9 +159,9 @@ def _picks_states(C: Matrix) -> bool:
 class _Anchor:
     """The ordinary Kalman filter over some sensors, shared by all the agents that they reach."""
 
-    def __init__(self, scenario: Scenario, sensors: Sensors, arrival: Matrix, memory: int) -> None:
-        self._scenario, self._sensors, self._arrival, self._memory = scenario, sensors, arrival, memory
-        self._steps = {-1: (np.zeros_like(sensors.C.T), scenario.model.P0)}
+    def __init__(self, scenario: Scenario, stage: Stage, memory: int) -> None:
+        self._scenario, self._stage, self._memory = scenario, stage, memory
+        self._steps = {-1: (np.zeros_like(stage.sensors.C.T), scenario.model.P0)}
         self._latest = -1
 
     def at(self, tick: int) -> tuple[Matrix, Matrix]:
@@ -164,8 +169,7 @@ class _Anchor:
         while self._latest < tick:
             P = self._steps[self._latest][1]
             self._latest += 1
-            due = self._sensors.due(self._scenario.first_tick + self._latest)
             P = predict(P, self._scenario.model) if self._latest else P
-            self._steps[self._latest] = update(P, self._sensors.C, self._sensors.R, self._arrival * due)
+            self._steps[self._latest] = self._stage.update(P, self._scenario.first_tick + self._latest)
             self._steps.pop(self._latest - self._memory - 1, None)
         return self._steps[max(tick, -1)]
