@@ -4,7 +4,7 @@ import os
 import signal
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from math import ceil, inf
 from pathlib import Path
@@ -33,6 +33,10 @@ _GREETING_S = 1.0
 _LEAVING_S = 1.0
 # Room for a message's header and encryption, beyond its payload.
 _ENVELOPE_BYTES = 4_096
+
+
+class _Leaving(Exception):
+    """Abandons the tick in hand, which would otherwise be recorded as having missed its messages."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ class Daemon:
 
     def run(self) -> None:
         # A diverging estimate is the user's to see in the record; NumPy's warnings about it are only noise.
-        with self._resources, np.errstate(over="ignore", invalid="ignore"):
+        with self._resources, np.errstate(over="ignore", invalid="ignore"), suppress(_Leaving):
             try:
                 while self._leaving is None:
                     self._step()
@@ -98,7 +102,7 @@ class Daemon:
         else:
             self._attend(inf)
 
-    def _attend(self, longest_s: float) -> bool:
+    def _attend(self, longest_s: float) -> None:
         """Ping when it is time, and handle what the coordinator sends, waiting at most `longest_s` for it."""
         now, loop = time.monotonic(), self._loop
         if now >= self._ping_at:
@@ -115,6 +119,8 @@ class Daemon:
         for body in self._uplink.receive():
             self._heard_at = time.monotonic()
             self._handle(body)
+        if self._leaving:
+            raise _Leaving
         self._uplink.flush()
         if loop and idle and wait_s > 0:
             loop.drain()
@@ -125,7 +131,6 @@ class Daemon:
                 f"{self._options.coordinator}: no word from the coordinator in {self._options.patience_s:g} s. "
                 "Check the address, and that the key belongs to this run."
             )
-        return self._leaving is None
 
     def _handle(self, body: Body) -> None:
         loop = self._loop

@@ -87,6 +87,8 @@ class Filter:
 
     def take(self) -> Block:
         """The journal since it was last taken. With trials its rows are empty: they would be too many to keep."""
+        while self._missed and self._missed[-1][0] == self.tick:  # of a tick that was abandoned
+            self._missed.pop()
         block = Block(
             first=self._first,
             plan=self.assignment.plan,

@@ -67,8 +67,7 @@ class LockstepLoop(Loop):
         while sent not in queue and self._may_still_come(inlet, sent, began):
             if time.monotonic() >= attend_at:
                 attend_at = time.monotonic() + _WAKE_MS / 1000
-                if not self.around.attend(0.0):
-                    return
+                self.around.attend(0.0)
             self.receive()
 
     def _may_still_come(self, inlet: Inlet, sent: int, began: float) -> bool:

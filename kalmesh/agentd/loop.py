@@ -42,7 +42,7 @@ class Surroundings:
     devices: Devices | None
     counts: Counter[str]
     report: Callable[[Block], None]
-    attend: Callable[[float], bool]  # serves the coordinator for at most that long; False once the run is over
+    attend: Callable[[float], None]  # serves the coordinator for at most that long; raises once the run is over
 
 
 class _Wired(NamedTuple):

@@ -57,8 +57,8 @@ class RealTimeLoop(Loop):
                 return
             if self.around.socket.poll(ceil(1000 * min(left_s, self.around.setup.heartbeat_s))):
                 self.drain()
-            elif not self.around.attend(0.0):
-                return
+            else:
+                self.around.attend(0.0)
 
     def _tick(self, node: Filter, due: float) -> None:
         around = self.around
@@ -80,8 +80,9 @@ class RealTimeLoop(Loop):
         # A simulated plant that waits for actions feeds each tick only just in time.
         while around.setup.fed and self.readings.until == tick and late_s < self._period_s:
             left_s = self._began + GRACE * self._period_s - time.monotonic()
-            if left_s <= 0 or not around.attend(left_s):
+            if left_s <= 0:
                 break
+            around.attend(left_s)
         rows = self.readings.from_tick(tick)
         return None if rows is None else rows[0]
 
