@@ -48,6 +48,10 @@ class Fault:
     def active(self, tick: int) -> bool:
         return self.start <= tick and (self.until is None or tick < self.until)
 
+    def has_begun(self, tick: int) -> bool:
+        """One that was healed before its start never does."""
+        return self.start <= tick and self.until != self.start
+
     def touches(self, sender: str, receiver: str) -> bool:
         if self.kind == "partition":
             return (sender in self.agents) != (receiver in self.agents)

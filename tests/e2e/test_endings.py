@@ -5,8 +5,11 @@ import signal
 import subprocess
 from contextlib import ExitStack
 
+import numpy as np
 import pytest
 
+import kalmesh as api
+from kalmesh.coordinator.runtime.mailbox import Mailbox
 from tests.support.cli import (
     ended,
     eventually,
@@ -39,6 +42,26 @@ def test_ctrl_c_leaves_a_summary_and_no_process(endless):
     assert not any(map(is_running, pids.values()))
     assert summary(out)["state"] == "interrupted"
     assert len(exported(out)) == sum(agent["estimates"] for agent in summary(out)["agents"].values()) >= 400
+    # A tick that the stop cut short is dropped, not recorded as having missed its messages.
+    assert not any(agent["missed_messages"] for agent in summary(out)["agents"].values())
+
+
+def test_faults_injected_in_lockstep_hold_for_their_ticks_and_none_if_healed_first(endless):
+    run, out, pids = endless
+    mailbox = Mailbox(out)
+    crash = mailbox.ask({"inject": "crash agent=a1 for=7"})
+    os.kill(pids["coordinator"], signal.SIGSTOP)  # so that no tick passes between the two requests
+    mailbox.requests.put({"inject": "crash coordinator=true"})
+    mailbox.requests.put({"heal": 1})
+    os.kill(pids["coordinator"], signal.SIGCONT)
+    (healed,) = eventually(lambda: live_status(out)["faults"][1:])
+    eventually(lambda: run.poll() or live_status(out)["tick"] > healed["start"] + 20)
+    run.terminate()
+    ended(run, 130)
+    result = api.open_run(out)
+    absent = np.isnan(result.estimates["a1"][: healed["start"] + 20, 0]).nonzero()[0]
+    assert absent.tolist() == list(range(crash["from"], crash["until"]))
+    assert result.summary["agents"]["a1"]["restarts"] == 1
 
 
 def test_sigkill_of_the_command_leaves_no_process_even_a_stopped_one(endless):

@@ -69,6 +69,18 @@ def test_every_fault_gives_the_same_bits_on_processes_and_in_memory(tmp_path):
     assert "resumed" in {event["kind"] for event in exported(tmp_path, "events")}
 
 
+def test_overlapping_faults_across_a_lost_coordinator_give_the_same_bits_as_memory():
+    spans = [("crash", "a0", 5, 30), ("pause", "a0", 20, 50), ("pause", "a1", 8, 18), ("crash", "a1", 15, 22)]
+    spans += [("pause", "a2", 70, 75), ("crash", "a1", 72, 95)]
+    faults = [dict(zip(("kind", "agent", "from", "until"), span, strict=True)) for span in spans]
+    data = ring_scenario(3, [*faults, {"kind": "crash", "coordinator": True, "from": 75, "until": 76}], ticks=100)
+    live, memory = api.run(data, on="processes"), api.run(data)
+    assert_same_estimates(live, memory)
+    for result in (live, memory):
+        assert result.summary["down"] == []
+        assert [agent["restarts"] for agent in result.summary["agents"].values()] == [1, 2, 0]
+
+
 def test_gains_that_never_settle_are_sent_in_parts(tmp_path):
     data = ring_scenario(3, ticks=2_200) | {"model": {"states": ["px", "py"], "A": 1, "Q": 0, "P0": 1}}
     assert_same_estimates(api.run(data, on="processes", out=tmp_path), api.run(data))

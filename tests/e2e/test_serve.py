@@ -15,6 +15,7 @@ import kalmesh as api
 from kalmesh import limits
 from kalmesh.agentd.keys import AgentKey, CoordinatorKey, agent_key_path, coordinator_key_path, read_key
 from kalmesh.agentd.protocol import VERSION, Letter, Ping, seal
+from kalmesh.coordinator.runtime.mailbox import Mailbox
 from kalmesh.coordinator.runtime.roster import link_tag
 from kalmesh.deploy.keys import make_keys
 from tests.support.cli import (
@@ -63,6 +64,53 @@ def test_whoever_is_missing_at_the_timeout_is_named(site):
     stranger = site.agent("a1", "--key", site.folder / "other", "--patience", "2")
     assert "not registered: a0, a1, a2." in ended(site.serve(ring_scenario(3, ticks=5), "--timeout", "1"), 1)
     assert "the key belongs to this run" in ended(stranger, 1)
+
+
+def test_a_run_that_ended_before_tick_0_is_taken_up_again(site):
+    data, early = ring_scenario(3, ticks=20), site.agent("a0")
+    first = site.serve(data, "--no-report")
+    eventually(lambda: live_status(site.out)["agents"].get("a0", {}).get("address"))
+    mailbox = Mailbox(site.out)
+    mailbox.ask({"inject": "outage agent=a0"})
+    assert [mailbox.ask({"heal": 0})["healed"] for _ in range(2)] == [[0], []]
+    first.terminate()
+    ended(first, 130), ended(early)
+    with pytest.raises(api.InputError, match="--resume"):
+        api.run(data, out=site.out)
+    site.agents()
+    ended(site.serve(None, "--no-report"))
+    assert {(a["estimates"], a["restarts"], a["missing_readings"]) for a in summary(site.out)["agents"].values()} == {
+        (20, 0, 0)
+    }
+
+
+# An agent to which each new plan comes five ticks after it was to begin.
+TARDY_AGENT = """
+from kalmesh.agentd import cli, loop
+assign, run_tick, held = loop.Loop.assign, loop.Loop.run_tick, []
+def tardy_tick(self, node):
+    run_tick(self, node)
+    while held and node.tick >= held[0].at + 5:
+        assign(self, held.pop(0))
+loop.Loop.assign = lambda self, new: held.append(new) if new.plan else assign(self, new)
+loop.Loop.run_tick = tardy_tick
+cli.main()
+"""
+
+
+def test_an_agent_that_misses_a_switch_changes_late_and_loses_no_tick(site):
+    words = "-c", TARDY_AGENT, "--name", "a1", "--coordinator", site.address, "--key", site.keys
+    site.enter_context(started(*words, program="python")), site.agent("a0"), site.agent("a2")
+    coordinator = site.serve(ring_scenario(3, [{"kind": "drop", "link": ["a0", "a2"]}], period="20ms"))
+    switch = eventually(lambda: [e["tick"] for e in live_status(site.out)["events"] if e["kind"] == "replan"])[0]
+    eventually(lambda: live_status(site.out)["agents"]["a1"]["tick"] > switch + 40)
+    coordinator.terminate()
+    ended(coordinator, 130)
+    rows = [row for row in exported(site.out) if row["agent"] == "a1"]
+    assert [int(row["tick"]) for row in rows] == list(range(len(rows)))
+    assert {row["plan"] for row in rows[: switch + 5]} == {"0"}
+    assert any(row["plan"] != "0" and row["complete"] == "1" for row in rows)
+    assert "no difference" in kalmesh("replay", site.out).stdout
 
 
 def test_a_link_that_carries_no_greeting_is_named(site):

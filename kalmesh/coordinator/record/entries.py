@@ -1,5 +1,6 @@
 """What a run's record holds beside the agents' blocks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from kalmesh.agentd.filter import Assignment
@@ -45,3 +46,9 @@ class Stage:
 
     def assignment(self, name: str) -> Assignment:
         return Assignment(self.number, self.epoch, self.origin, self.at, self.plan.tables[name])
+
+
+def down_since(events: Iterable[Event]) -> dict[str, int]:
+    """The agents that these events leave down, each with the tick at which it went."""
+    last = {event.agent: event for event in events if event.agent and event.kind.startswith("agent-")}
+    return {name: event.tick for name, event in last.items() if event.kind == "agent-down"}

@@ -13,6 +13,7 @@ from kalmesh.arrays import Matrix
 from kalmesh.coordinator.design.population_cost import realised_cost
 from kalmesh.coordinator.design.team_cost import cost_matrix
 from kalmesh.coordinator.record.consistency import innovations, nees
+from kalmesh.coordinator.record.entries import down_since
 from kalmesh.coordinator.record.files import write_atomically
 from kalmesh.coordinator.record.recovery import ErrorHistory
 from kalmesh.coordinator.record.store import Record
@@ -95,7 +96,6 @@ class Summariser:
         nis = {name: (means.mean("nis") or 0.0, means.count["nis"]) for name, means in self._agents.items()}
         suspects = self._suspects.verdicts(nis)
         events = list(self._record.events())
-        down = {event.agent: event.kind == "agent-down" for event in events if event.kind.startswith("agent-")}
         running_s = facts.end_unix - facts.start_unix if facts.start_unix and facts.end_unix else 0.0
         summary = {
             "version": SUMMARY_VERSION,
@@ -112,7 +112,7 @@ class Summariser:
             "cost": self._team.mean("cost"),
             "predicted_cost": self._team.mean("predicted_cost"),
             "agents": {agent.name: self._agent(agent, suspects.get(agent.name)) for agent in scenario.agents},
-            "down": [name for name, is_down in down.items() if is_down],
+            "down": list(down_since(events)),
             "replans": sum(event.kind == "replan" for event in events),
             "faults": [
                 {"fault": fault.label, "from": fault.start, "until": fault.until} | self._history.around(fault)

@@ -103,11 +103,8 @@ class Desk:
         if which != "all" and (type(which) is not int or not 0 <= which < len(faults)):
             raise InputError(f"There is no fault {which}; `kalmesh status` lists them.")
         numbers = range(len(faults)) if which == "all" else [which]
-        healed = [
-            n
-            for n in numbers
-            if (faults[n].until or limits.TICKS) > tick and (which != "all" or faults[n].start <= tick)
-        ]
+        # One that is named is also called off before it begins.
+        healed = [n for n in numbers if faults[n].active(tick if which == "all" else max(tick, faults[n].start))]
         for number in healed:
             faults[number] = replace(faults[number], until=max(tick, faults[number].start))
         self._publish_faults()

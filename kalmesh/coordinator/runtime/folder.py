@@ -64,8 +64,7 @@ def prepare(
     check_runnable(scenario, on, lockstep)
     folder.mkdir(parents=True, exist_ok=True)
     if force:
-        for name in _RUN_FILES:
-            (folder / name).unlink(missing_ok=True)
+        _remove_run(folder)
     facts = Facts(
         run=os.urandom(RUN_CHARACTERS // 2).hex(),
         on=on,
@@ -80,16 +79,30 @@ def prepare(
     )
     try:
         record = Record.create(folder, facts, Stage(0, 0, 0, 0, plan))
+        mailbox.clear()
+        mailbox.create()
+        if readings and on != "memory":
+            with mailbox.readings.open("wb") as file:
+                for block in readings.blocks():
+                    file.write(block.astype("<f8", copy=False).tobytes())
     except FileExistsError:
         raise _occupied(folder) from None
-    mailbox.clear()
-    mailbox.create()
-    if readings and on != "memory":
-        with mailbox.readings.open("wb") as file:
-            for block in readings.blocks():
-                file.write(block.astype("<f8", copy=False).tobytes())
+    except BaseException:
+        # Half a record, after Ctrl-C or a full disk, could not be opened and would block the next try.
+        with suppress(OSError):
+            _remove_run(folder)
+            mailbox.clear()
+        raise
     return record
 
 
+def _remove_run(folder: Path) -> None:
+    for name in _RUN_FILES:
+        (folder / name).unlink(missing_ok=True)
+
+
 def _occupied(folder: Path) -> InputError:
-    return InputError(f"{folder}: there is already a run here. Choose another --out, or pass --force to replace it.")
+    message = f"{folder}: there is already a run here. Choose another --out, or pass --force to replace it."
+    if (status := Mailbox(folder).status()) and status.get("state") != "finished":
+        message += " It is unfinished: `kalmesh serve --resume` takes it up."
+    return InputError(message)

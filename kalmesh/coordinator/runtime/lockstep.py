@@ -17,9 +17,15 @@ _BATCH_BYTES = 2 * MiB
 
 
 class LockstepPace(Pace):
+    _reviewed = -1  # the last tick whose crashes and pauses have been carried out
+
     @property
     def open_tick(self) -> int:
-        return self.session.feeder.until
+        return max(self.session.feeder.until, self._reviewed + 1)
+
+    @property
+    def _careful(self) -> bool:
+        return bool(self.session.supervisor.all_faults) or not self.session.health.calm
 
     def begin(self) -> None:
         self.session.facts.start_unix = time.time()
@@ -35,20 +41,14 @@ class LockstepPace(Pace):
         horizon = session.scenario.run.ticks
         widest = max(table.row.size for table in supervisor.latest.plan.tables.values())
         batch = max(1, min(_BATCH_TICKS, _BATCH_BYTES // (8 * widest)))
-        review_at = 0
         while (tick := session.feeder.until) != horizon:
-            careful = bool(supervisor.all_faults) or not session.health.calm
-            review = not tick or tick == supervisor.latest.ends or (careful and tick >= review_at)
-            self._wait_for(tick if review or session.feeder.closed_loop else tick - batch)
-            if review:
+            # Faults are injected during any wait, so each question is asked only after the wait before it.
+            self._wait_for(tick if session.feeder.closed_loop else tick - batch)
+            review_due = self._careful and tick >= supervisor.next_review(self._reviewed)
+            if review_due or tick in (0, supervisor.latest.ends):
+                self._wait_for(tick)
                 self._review(tick)
-                review_at = supervisor.next_review(tick)
-            elif careful:
-                # A fault may have been injected since the last review.
-                review_at = min(review_at, supervisor.next_review(tick - 1))
-                if review_at == tick:
-                    continue
-            stop = review_at if careful else tick + batch
+            stop = supervisor.next_review(tick) if self._careful else tick + batch
             session.feed(min(end for end in (stop, horizon, supervisor.latest.ends) if end is not None))
         self._wait_for(tick)
         supervisor.announce_faults(tick - 1)
@@ -64,7 +64,7 @@ class LockstepPace(Pace):
 
     def _review(self, tick: int) -> None:
         session, supervisor = self.session, self.session.supervisor
-        session.tick = tick
+        session.tick = self._reviewed = tick
         released = self.signals.apply(tick)
         self.signals.wait_until_done()
         if released and not session.wait(lambda: all(map(self.can_join, released)), self.timeout_s, poll_s=0.01):

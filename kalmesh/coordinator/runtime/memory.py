@@ -1,9 +1,10 @@
 """A recorded run in one process."""
 
 import os
+import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from kalmesh.coordinator.record.store import Record
 from kalmesh.coordinator.record.summary import Summariser, write_summary
 from kalmesh.coordinator.runtime.mailbox import Mailbox, Message
 from kalmesh.coordinator.runtime.simulation import Simulation
+from kalmesh.coordinator.runtime.stopping import Stopped, on_stop_signals
+from kalmesh.coordinator.runtime.supervisor import Proposal
 from kalmesh.coordinator.scenario.readings import Readings
 from kalmesh.errors import KalmeshError
 
@@ -20,17 +23,16 @@ _CHORES_S = 0.25
 _SUMMED_TICKS = 4_096
 
 
-def run_in_memory(
-    record: Record, readings: Readings | None, watch: Callable[[Message], None], stop_requested: Callable[[], bool]
-) -> None:
+def run_in_memory(record: Record, readings: Readings | None, watch: Callable[[Message], None]) -> None:
     """`watch` gets the part of a live run's status that applies here."""
     scenario, facts = record.scenario, record.facts
     events: list[Event] = []
     simulation = Simulation(record.stage(0).plan, readings)
     simulation.on_block, simulation.on_stage = record.add_block, record.add_stage
-    simulation.on_event = events.append
+    simulation.on_event, simulation.design = events.append, _design_unless_stopped
     summariser, truths = Summariser(record), _Truths(record)
     told, chores_at, tick = 0, 0.0, 0
+    up_since = dict.fromkeys(scenario.by_name, 0)
     if any(agent.sink for agent in scenario.agents):
         events.append(Event(0, "warning", "Sinks are not written in memory."))
 
@@ -41,8 +43,11 @@ def run_in_memory(
         for event in events:
             record.add_event(event)
             if event.kind == "agent-up" and event.agent:
-                facts.agents[event.agent].restarts += (
-                    simulation.supervisor.halted(event.tick - 1)[event.agent] == "crash"
+                away = range(up_since[event.agent], event.tick)
+                up_since[event.agent] = event.tick
+                facts.agents[event.agent].restarts += any(
+                    (fault.kind, fault.agent) == ("crash", event.agent) and fault.start in away
+                    for fault in scenario.faults
                 )
         record.commit()
         progress = {"state": facts.state, "tick": tick, "ticks": scenario.run.ticks, "agents": {}}
@@ -52,14 +57,14 @@ def run_in_memory(
     for agent in facts.agents.values():
         agent.pid = os.getpid()
     facts.state, facts.start_unix = "running", time.time()
-    mailbox = Mailbox(record.folder)
-    with mailbox.claimed():
+    mailbox, stop = Mailbox(record.folder), threading.Event()
+    with mailbox.claimed(), on_stop_signals(stop.set):
         try:
-            with closing(iter(simulation)) as frames:
+            with suppress(Stopped), closing(iter(simulation)) as frames:
                 for frame in frames:
                     tick = frame.tick + 1
                     truths.add(frame.truth)
-                    if stop_requested():
+                    if stop.is_set():
                         break
                     if time.monotonic() >= chores_at:
                         chores()
@@ -76,6 +81,16 @@ def run_in_memory(
                 chores()
                 write_summary(record.folder, summariser.summary())
     mailbox.clear()
+
+
+def _design_unless_stopped(work: Callable[[], Proposal]) -> Proposal:
+    """A tick is finished before a stop, but a design may take minutes and is safe to abandon."""
+
+    def abandon() -> None:
+        raise Stopped
+
+    with on_stop_signals(abandon):
+        return work()
 
 
 class _Truths:

@@ -93,7 +93,7 @@ class Roster:
             return False
         if ping.incarnation != facts.incarnation:
             if facts.incarnation:
-                facts.restarts += 1
+                facts.restarts += self._facts.start_unix is not None
                 facts.earlier_counts = facts.total_counts
                 member.retire()
                 replaced()

@@ -1,11 +1,10 @@
 """Runs a plan from start to end, wherever the user asked."""
 
 import shutil
-import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from kalmesh.coordinator.runtime.folder import check_runnable, prepare
 from kalmesh.coordinator.runtime.mailbox import Mailbox, Message
 from kalmesh.coordinator.runtime.memory import run_in_memory
 from kalmesh.coordinator.runtime.operator import Operator
+from kalmesh.coordinator.runtime.stopping import on_stop_signals
 from kalmesh.coordinator.scenario.model import Scenario
 from kalmesh.coordinator.scenario.readings import Readings
 from kalmesh.deploy.containers import Compose
@@ -76,8 +76,8 @@ def run_plan(plan: Plan, readings: Readings | None, folder: Path, options: RunOp
     with os_errors_explained():
         record = prepare(folder, plan, readings, options.on, options.lockstep, options.force, options.design_s)
         if options.on == "memory":
-            with record, _stop_signals() as stop:
-                run_in_memory(record, readings, options.watch, stop.is_set)
+            with record:
+                run_in_memory(record, readings, options.watch)
         else:
             with record:
                 record.facts.launched_unix = time.time()
@@ -95,21 +95,10 @@ def _launch(scenario: Scenario, folder: Path, options: RunOptions) -> None:
         make_keys(keys, scenario.by_name)
         with closing(LAUNCHERS[options.on](job)) as launcher:
             launcher.start()
-            with _stop_signals() as stop:
+            stop = threading.Event()
+            with on_stop_signals(stop.set):
                 Operator(launcher, folder).follow(options.watch, stop.is_set)
     finally:
         shutil.rmtree(keys, ignore_errors=True)
     if not mailbox.readings.exists():
         mailbox.clear()
-
-
-@contextmanager
-def _stop_signals() -> Iterator[threading.Event]:
-    stop = threading.Event()
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, lambda *_: stop.set()) for number in numbers}
-    try:
-        yield stop
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

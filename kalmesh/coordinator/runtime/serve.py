@@ -15,8 +15,9 @@ from kalmesh.coordinator.runtime.desk import Desk
 from kalmesh.coordinator.runtime.lockstep import LockstepPace
 from kalmesh.coordinator.runtime.mailbox import Mailbox, Message
 from kalmesh.coordinator.runtime.realtime import RealTimePace
-from kalmesh.coordinator.runtime.session import Session, Stopped
+from kalmesh.coordinator.runtime.session import Session
 from kalmesh.coordinator.runtime.signals import Signals, check_possible
+from kalmesh.coordinator.runtime.stopping import Stopped
 from kalmesh.coordinator.runtime.switchboard import Switchboard
 from kalmesh.coordinator.scenario.readings import Readings
 from kalmesh.deploy.keys import make_keys
@@ -85,6 +86,8 @@ def _conduct(session: Session, mailbox: Mailbox, serving: Serving, address: str)
     session.chores = lambda: serving.watch(desk.attend())
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: setattr(session, "stop_requested", True))
+    if facts.start_unix is None and facts.end_unix:  # an earlier try gave up before tick 0
+        facts.launched_unix = time.time()
     facts.state, facts.error, facts.end_unix = "waiting", None, None
     (serving.folder / SUMMARY_NAME).unlink(missing_ok=True)
     try:

@@ -10,10 +10,11 @@ from math import inf
 from kalmesh.agentd.filter import Block
 from kalmesh.agentd.keys import CoordinatorKey
 from kalmesh.agentd.protocol import Finish, Join, Ping, Pong
-from kalmesh.coordinator.record.entries import Event, Stage
+from kalmesh.coordinator.record.entries import Event, Stage, down_since
 from kalmesh.coordinator.record.store import Record
 from kalmesh.coordinator.runtime.feeder import Feeder
 from kalmesh.coordinator.runtime.roster import Member, Roster
+from kalmesh.coordinator.runtime.stopping import Stopped
 from kalmesh.coordinator.runtime.supervisor import Proposal, Supervisor
 from kalmesh.coordinator.runtime.switchboard import Arrival, Switchboard
 from kalmesh.coordinator.scenario.readings import Readings
@@ -29,10 +30,6 @@ _STALL_S = 1.0
 _RECENT_EVENTS = 100
 
 
-class Stopped(Exception):
-    """The user asked the run to end."""
-
-
 class Session:
     def __init__(
         self, record: Record, readings: Readings | None, key: CoordinatorKey, switchboard: Switchboard
@@ -46,6 +43,7 @@ class Session:
         self.supervisor.faults = list(self.facts.faults)
         self.supervisor.announced = {(e.kind, e.fault) for e in record.events() if e.fault is not None}
         self.health = self.supervisor.health
+        self.health.down_since |= down_since(record.events())
         self.roster = Roster(self.scenario, self.facts, key, switchboard)
         self.roster.faults = self.supervisor.all_faults
         self.feeder = Feeder(record, readings, 2 * LONGEST_FEED_TICKS)
@@ -98,7 +96,7 @@ class Session:
         now = time.monotonic()
         if now - self._pumped_at > _STALL_S:
             for member in self.roster:
-                member.heard_at += now - self._pumped_at
+                member.heard_at = min(now, member.heard_at + now - self._pumped_at)
         self._pumped_at = now
         if now >= self._chores_at:
             self._chores_at = now + _CHORES_S
@@ -193,6 +191,7 @@ class Session:
             return
         if unmet and (self.facts.period_s or member.name not in self.health.down_since):
             member.joined = ping.joined  # not None only for an agent that has outlived a coordinator
+            member.reported = max(member.reported, ping.joined or 0)
         for warning in ping.warnings:
             self.tell(Event(self.tick, "warning", warning, member.name))
         if ping.leaving:

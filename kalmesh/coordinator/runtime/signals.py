@@ -25,16 +25,26 @@ class Signals:
 
     def apply(self, tick: int) -> list[Member]:
         """Make real what the faults say of `tick`. Returns the agents that have just been let go."""
-        session = self._session
-        supervisor, released = session.supervisor, []
+        supervisor = self._session.supervisor
         fresh = [
             fault
             for number, fault in enumerate(supervisor.faults)
-            if fault.coordinator and fault.start <= tick and ("fault-start", number) not in supervisor.announced
+            if fault.coordinator and fault.has_begun(tick) and ("fault-start", number) not in supervisor.announced
         ]
         supervisor.announce_faults(tick)
-        halted = supervisor.halted(tick)
-        for member in session.roster:
+        # In real time the agents' faults cannot wait for us to come back. In lockstep they must, or the next
+        # coordinator would not know whom to wait for.
+        released = self._apply_to_agents(tick) if self._session.facts.period_s else []
+        for fault in fresh:
+            self._halt_coordinator(fault, tick)
+        return released if self._session.facts.period_s else self._apply_to_agents(tick)
+
+    def wait_until_done(self) -> None:
+        self._session.wait(lambda: not any(self._tray.folder.iterdir()), _DONE_S, poll_s=0.005)
+
+    def _apply_to_agents(self, tick: int) -> list[Member]:
+        halted, released = self._session.supervisor.halted(tick), []
+        for member in self._session.roster:
             kind, held = halted.get(member.name), member.facts.held
             if kind and kind != held and held != "crash":
                 self._halt(member, kind)
@@ -42,12 +52,7 @@ class Signals:
                 member.facts.held, member.heard_at = None, 0.0
                 self._post("restart" if held == "crash" else "resume", member.name)
                 released.append(member)
-        for fault in fresh:
-            self._halt_coordinator(fault, tick)
         return released
-
-    def wait_until_done(self) -> None:
-        self._session.wait(lambda: not any(self._tray.folder.iterdir()), _DONE_S, poll_s=0.005)
 
     def _halt(self, member: Member, kind: str) -> None:
         session = self._session
@@ -62,11 +67,13 @@ class Signals:
     def _halt_coordinator(self, fault: Fault, tick: int) -> None:
         period_s, lasts_s = self._session.facts.period_s, None
         if fault.until is not None:
-            lasts_s = max(0, fault.until - tick) * period_s if period_s else _LOCKSTEP_ABSENCE_S
+            until = min(fault.until, self._session.scenario.run.ticks or fault.until)
+            lasts_s = max(0, until - tick) * period_s if period_s else _LOCKSTEP_ABSENCE_S
         self._session.commit()
         self._post(fault.kind, None, lasts_s)
         deadline = time.monotonic() + _DONE_S
-        while any(self._tray.folder.iterdir()) and time.monotonic() < deadline:
+        # The launcher may take the signal before it lands, and nothing more must be done in between.
+        while (fault.kind == "crash" or any(self._tray.folder.iterdir())) and time.monotonic() < deadline:
             time.sleep(0.005)
 
     def _post(self, action: str, agent: str | None, lasts_s: float | None = None) -> None:

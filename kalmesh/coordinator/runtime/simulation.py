@@ -13,7 +13,7 @@ from kalmesh.coordinator.design.plan import Plan
 from kalmesh.coordinator.record.entries import Event, Stage
 from kalmesh.coordinator.runtime.mesh import Mesh
 from kalmesh.coordinator.runtime.plant import Noise, is_simulated, world_of
-from kalmesh.coordinator.runtime.supervisor import Supervisor
+from kalmesh.coordinator.runtime.supervisor import Proposal, Supervisor
 from kalmesh.coordinator.scenario.readings import Readings
 
 _JOURNAL_TICKS = 250
@@ -45,6 +45,7 @@ class Simulation:
         self.on_block: Callable[[str, Block], object] = lambda *_: None
         self.on_stage: Callable[[Stage], None] = lambda _: None
         self.on_event: Callable[[Event], None] = lambda _: None
+        self.design: Callable[[Callable[[], Proposal]], Proposal] = lambda work: work()
         self.stage = Stage(0, 0, 0, 0, plan)
         simulated = is_simulated(scenario, readings)
         self.supervisor = Supervisor(scenario, [self.stage], simulated, lambda event: self.on_event(event))
@@ -109,7 +110,7 @@ class Simulation:
             if name in mesh.filters:
                 mesh.leave(name)
         while work := supervisor.due_design(tick):
-            if stage := supervisor.adopt(work(), tick):
+            if stage := supervisor.adopt(self.design(work), tick):
                 self.stage = stage
                 self.on_stage(stage)
                 mesh.follow(stage)

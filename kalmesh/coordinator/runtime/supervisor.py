@@ -93,7 +93,7 @@ class Supervisor:
         """Tell of each fault that has begun or ended by `tick`, once."""
         for number, fault in enumerate(self.faults):
             for kind, edge, word in (("fault-start", fault.start, "begins"), ("fault-end", fault.until, "ends")):
-                if edge is not None and edge <= tick and (kind, number) not in self.announced:
+                if edge is not None and edge <= tick and fault.has_begun(tick) and (kind, number) not in self.announced:
                     self.announced.add((kind, number))
                     self.tell(Event(edge, kind, f"The {fault.label} {word}.", fault.agent, fault=number))
 
