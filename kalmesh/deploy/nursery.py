@@ -18,8 +18,9 @@ from contextlib import suppress
 from pkgutil import resolve_name
 from typing import Any, NoReturn
 
-import kalmesh.agentd.cli
 import kalmesh.agentd.daemon  # noqa: F401  (loaded once here, for all the children)
+from kalmesh.agentd.cli import parser
+from kalmesh.agentd.protocol import Finish, Letter, seal, unseal
 from kalmesh.errors import KalmeshError
 
 _GRACE_S = 1.5
@@ -110,6 +111,9 @@ class Nursery:
 def main(scratch: str) -> None:
     nursery = Nursery(os.dup(1))
     os.dup2(2, 1)  # whatever a child prints is not a reply
+    # Both build something on first use, which every child would otherwise build again.
+    parser()
+    unseal(seal(Letter("", "", Finish())))
     gc.freeze()  # or each child's first collection would copy every page that holds an object
     try:
         nursery.serve()
