@@ -27,4 +27,7 @@ def findings(opened: Input) -> Findings:
         from kalmesh.coordinator.design.families.cikf_stability import cikf_stability
 
         remarks += cikf_stability(scenario)
-    return Findings(detectability.warnings(plan.scenario), remarks)
+    warnings = detectability.warnings(plan.scenario)
+    if not scenario.run.period and (live := [agent.name for agent in scenario.agents if agent.source]):
+        warnings.append(f"Agent {live[0]} has a live source, so the scenario cannot run without `run.period`.")
+    return Findings(warnings, remarks)

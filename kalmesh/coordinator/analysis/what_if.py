@@ -21,6 +21,8 @@ def what_if(record: Record, overrides: Sequence[str], out: Path) -> Summary:
     scenario = override(recorded, overrides)
     if [agent.columns for agent in scenario.agents] != [agent.columns for agent in recorded.agents]:
         raise InputError("--set: the recorded readings fit only the same agents with the same channels.")
+    if scenario.run.ticks is None or scenario.run.ticks > readings.ticks:
+        raise InputError(f"--set run.ticks: the record has the readings of {readings.ticks:,} ticks and no more.")
     summary = run_plan(design(scenario), readings, out, RunOptions(on="memory"))
     # Other actions would have led a population to another truth.
     if not (record.facts.simulated and isinstance(scenario.system, Model) and scenario.states == recorded.states):

@@ -13,7 +13,7 @@ def compare(
     scenario: Target,
     kinds: Annotated[str, typer.Option(help="Estimators, as optimal,cikf. By default the scenario's own.")] = "",
     trials: Annotated[int, typer.Option(help="Monte-Carlo trials of each kind.")] = 200,
-    ticks: Annotated[int | None, typer.Option(help="Ticks of each trial. By default run.ticks, or 200.")] = None,
+    ticks: Annotated[int | None, typer.Option(min=1, help="Ticks of each trial. By default run.ticks, or 200.")] = None,
     overrides: Overrides = None,
     sweep: Annotated[
         str | None,

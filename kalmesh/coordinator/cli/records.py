@@ -34,6 +34,8 @@ def replay(
 ) -> None:
     """Recompute every estimate of a run and report any difference. With --set, try another design on its readings."""
     if overrides:
+        if out and out.is_dir() and any(out.iterdir()):
+            raise InputError(f"--out {out}: this folder is not empty. Choose a new one.")
         with tempfile.TemporaryDirectory(prefix="kalmesh-") as scratch:
             _what_if(folder, overrides, out or Path(scratch))
     elif out:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def example(
     name: Annotated[str | None, typer.Argument(help="The example to copy. Without it they are listed.")] = None,
-    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put the copy.")] = Path(),
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="The folder for the copy.")] = Path(),
 ) -> None:
     """List the packaged examples, or copy one out."""
     files = example_files()
@@ -27,6 +27,8 @@ def example(
         return
     if name not in files:
         raise InputError(f"There is no example called {name}. There are: {', '.join(files)}.")
+    if folder.is_file() or (folder.suffix in (".yaml", ".yml") and not folder.is_dir()):
+        raise InputError(f"{folder}: give a folder, not a file. The copy is called {files[name].name}.")
     copy = folder / files[name].name
     if copy.exists():
         raise InputError(f"{copy}: this file exists already.")
@@ -39,13 +41,14 @@ def check(target: Target, overrides: Overrides = None) -> None:
     """Validate a scenario, and warn of agents whose error will grow without bound."""
     from kalmesh.coordinator.analysis.check import findings
     from kalmesh.coordinator.design.inputs import open_input
+    from kalmesh.coordinator.scenario.mistakes import counted
 
     opened = open_input(target, overrides or ())
     scenario, found = opened.scenario, findings(opened)
-    readings = f"{opened.readings.ticks:,} ticks of readings" if opened.readings else "no log of readings"
+    readings = f"{counted(opened.readings.ticks, 'tick')} of readings" if opened.readings else "no log of readings"
     typer.echo(
-        f"{target} is valid: {scenario.estimator.kind}, {len(scenario.states):,} states, "
-        f"{len(scenario.agents):,} agents, {len(scenario.links):,} one-way links, {readings}."
+        f"{target} is valid: {scenario.estimator.kind}, {counted(len(scenario.states), 'state')}, "
+        f"{counted(len(scenario.agents), 'agent')}, {counted(len(scenario.links), 'one-way link')}, {readings}."
     )
     for line in (*opened.notes, *found.remarks, *(f"warning: {warning}" for warning in found.warnings)):
         typer.echo(line)
@@ -61,6 +64,7 @@ def design(
 
     from kalmesh.coordinator.design.inputs import open_input
     from kalmesh.coordinator.design.planfile import is_plan, save_plan
+    from kalmesh.coordinator.scenario.mistakes import counted
     from kalmesh.coordinator.view.terminal import Log
 
     if out.is_dir() or (out.exists() and out.stat().st_size and not is_plan(out)):
@@ -78,8 +82,8 @@ def design(
     last = {name: float(np.sqrt(np.diag(P.values[-1]).mean())) for name, P in plan.covariances.items()}
     best, worst = min(last, key=last.__getitem__), max(last, key=last.__getitem__)
     typer.echo(
-        f"{out}: {len(last):,} tables, {plan.table_bytes / 1024:,.0f} KiB, "
-        f"{plan.numbers_per_tick:,} numbers sent per tick."
+        f"{out}: {counted(len(last), 'table')}, {plan.table_bytes / 1024:,.0f} KiB, "
+        f"{counted(plan.numbers_per_tick, 'number')} sent per tick."
     )
     typer.echo(f"{reach} The predicted RMSE then ranges from {last[best]:.4g} ({best}) to {last[worst]:.4g} ({worst}).")
 
