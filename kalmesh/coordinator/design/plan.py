@@ -1,6 +1,7 @@
 """A plan: the scenario, a table for each agent, and the error that the design predicts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from kalmesh.agentd.table import Schedule, Table
 from kalmesh.coordinator.scenario.model import Link, Scenario
@@ -20,7 +21,7 @@ class Plan:
     probes: tuple[Link, ...] = ()
     notes: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def table_bytes(self) -> int:
         """Of all agents' matrices, counting shared ones once."""
         return sum(

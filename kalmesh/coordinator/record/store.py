@@ -28,7 +28,8 @@ RECORD_NAME = "record.sqlite"
 
 _APPLICATION_ID = int.from_bytes(b"Kalm")
 _PIECE_BYTES = 16 * MiB  # SQLite holds at most 1 GB in one value
-_CACHED_STAGES = 3
+# A window of ticks may span many small plans, and is read agent by agent. Of large ones only a few are kept.
+_FEWEST_CACHED_STAGES, _MOST_CACHED_STAGES, _CACHED_BYTES = 3, 64, 64 * MiB
 _BUSY_S = 10.0
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
@@ -198,11 +199,16 @@ class Record:
             yield start, np.frombuffer(states, "<f8").reshape(ticks, -1), _array(actions, len(self.scenario.agents), -1)
 
     def _remember(self, stage: Stage) -> Stage:
-        self._stages.pop(stage.number, None)
-        self._stages[stage.number] = stage
-        if len(self._stages) > _CACHED_STAGES:
-            del self._stages[next(iter(self._stages))]
+        stages = self._stages
+        is_new = stages.pop(stage.number, None) is None
+        stages[stage.number] = stage
+        while is_new and len(stages) > _FEWEST_CACHED_STAGES and not self._cache_fits():
+            del stages[next(iter(stages))]
         return stage
+
+    def _cache_fits(self) -> bool:
+        held_bytes = sum(stage.plan.table_bytes for stage in self._stages.values())
+        return len(self._stages) <= _MOST_CACHED_STAGES and held_bytes <= _CACHED_BYTES
 
     def _connect(self) -> sqlite3.Connection:
         if self._writable:
