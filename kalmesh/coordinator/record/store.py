@@ -59,6 +59,8 @@ class Record:
 
     def __init__(self, folder: Path, writable: bool = False) -> None:
         self.folder, self.path = folder, folder / RECORD_NAME
+        if folder.is_file():
+            raise InputError(f"{folder}: this is a file. Name the run's folder.")
         if not self.path.is_file():
             raise InputError(f"{folder}: there is no run here ({RECORD_NAME} is missing).")
         self._writable = writable

@@ -86,7 +86,7 @@ function showResults(table) {
   table.show([
     ["estimator", row => row.kind], ...measure("error", "RMS error"), ...measure("cost", `${data.cost} cost`),
     ["numbers per tick", row => row.numbers_per_tick], ["table bytes", row => row.table_bytes], ["design (s)", row => row.design_seconds],
-  ], results, ["The RMS error is the length of the whole error vector.", ...notes].join(" "));
+  ], results, ["The RMS error is per state.", ...notes].join(" "));
 }
 
 function drawer(parent, id, title, draw, quantity) {
