@@ -89,7 +89,11 @@ class Roster:
         member = self.members[arrival.agent]
         facts = member.facts
         if ping.incarnation in member.retired:
-            self._switchboard.send(arrival.connection, member.name, Finish(f"another process now runs {member.name}."))
+            # With no successor it is about to be killed. If it left by itself first, that would be reported as a
+            # death, and perhaps only once the successor was running.
+            if member.ping:
+                dismissal = Finish(f"another process now runs {member.name}.")
+                self._switchboard.send(arrival.connection, member.name, dismissal)
             return False
         if ping.incarnation != facts.incarnation:
             if facts.incarnation:
