@@ -15,7 +15,7 @@ from kalmesh.coordinator.design.compiler import design
 from kalmesh.coordinator.record.store import Record
 from kalmesh.coordinator.runtime.runner import RunOptions, run_plan
 from kalmesh.coordinator.runtime.simulation import Simulation
-from tests.campaign.schedules import STATIC, TICKS, schedule
+from tests.campaign.schedules import NEVER_FORGET, QUIET_FROM, TICKS, schedule
 
 HANG_S = 240
 LAST = slice(TICKS - 40, TICKS)
@@ -41,7 +41,7 @@ def _check(scenario, on):
     _one_finite_estimate_per_live_agent_and_tick(scenario, result)
     if on == "memory":
         _no_bias(plan)
-        _recovery(plan, result)
+        _recovery(plan)
     else:
         for name, estimates in _recorded(plan, "memory").estimates.items():
             np.testing.assert_array_equal(result.estimates[name], estimates, f"{name} differs from the run in memory")
@@ -77,11 +77,20 @@ def _no_bias(plan):
             assert np.abs(error).max() < 1e-3, f"{name} is biased by {error} at tick {frame.tick}"
 
 
-def _recovery(plan, result):
-    """At the end the error is that of the same run without faults. A static state's lost readings stay lost."""
-    calm = replace(plan, scenario=replace(plan.scenario, faults=()))
-    usual = np.mean([np.square(list(errors_of(calm.scenario, frame).values())) for frame in Simulation(calm)][LAST])
-    error = np.mean([(result.truth - estimates)[LAST] ** 2 for estimates in result.estimates.values()])
-    if plan.scenario.estimator.kind in STATIC:
-        usual = max(usual, 10 * np.mean([np.diag(P.at(TICKS - 1)) for P in plan.covariances.values()]))
-    assert error <= 1.2**2 * usual, f"the mean squared error ends at {error:.3g}, against {usual:.3g}"
+def _recovery(plan):
+    """At the end the error is that of the same run without faults.
+
+    An estimator that never forgets cannot make up for what it lost, so its error need only be falling again.
+    """
+    errors = _mean_squared_errors(plan)
+    if plan.scenario.estimator.kind in NEVER_FORGET:
+        bound = errors[QUIET_FROM : QUIET_FROM + 40].mean()
+    else:
+        bound = 1.2**2 * _mean_squared_errors(replace(plan, scenario=replace(plan.scenario, faults=())))[LAST].mean()
+    assert errors[LAST].mean() < bound, f"the mean squared error ends at {errors[LAST].mean():.3g}, over {bound:.3g}"
+
+
+def _mean_squared_errors(plan):
+    frames = Simulation(plan, trials=50, same_faults=True)
+    errors = (list(errors_of(plan.scenario, frame).values()) for frame in frames)
+    return np.array([np.mean(np.square(each)) if each else np.nan for each in errors])

@@ -16,6 +16,7 @@ FAR = 1e6
 # With the delays that each allows.
 MOVING = {"optimal": (0, 1, 2), "team": (1, 2), "team-scaled": (1,), "cikf": (1,), "fusion": (0,), "consensus": (0,)}
 STATIC = {"odol": (1, 2), "oedol": (1,), "sdol": (1,), "sedol": (1,), "drls": (0, 1)}
+NEVER_FORGET = ("odol", "oedol", "drls")
 
 
 def schedule(seed):

@@ -13,6 +13,8 @@ from kalmesh.errors import InputError
 
 # Short parts keep a replan quick even when an agent is cut off and its gains never settle.
 _PART_TICKS = 512
+# These forget readings but never their prior, so they must go on trusting it as little as at the start.
+_WINDOWED = ("sdol", "sedol")
 
 
 def replan(scenario: Scenario, outage: Outage, tick: int, P0: Matrix) -> tuple[Plan, Compiler]:
@@ -21,7 +23,7 @@ def replan(scenario: Scenario, outage: Outage, tick: int, P0: Matrix) -> tuple[P
     probes = [link for link in alive if (link.sender, link.receiver) in outage.links]
     survivors = replace(
         scenario,
-        system=replace(scenario.model, P0=P0),
+        system=scenario.model if scenario.estimator.kind in _WINDOWED else replace(scenario.model, P0=P0),
         agents=tuple(agent for agent in scenario.agents if agent.name not in outage.agents),
         links=tuple(link for link in alive if (link.sender, link.receiver) not in outage.links),
         estimator=_without(scenario, outage.agents),

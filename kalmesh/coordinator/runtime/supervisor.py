@@ -15,13 +15,14 @@ from kalmesh.coordinator.design.compiler import parts
 from kalmesh.coordinator.design.kalman import predict, sensing_period
 from kalmesh.coordinator.design.plan import Plan
 from kalmesh.coordinator.record.entries import Event, Outage, Stage
-from kalmesh.coordinator.runtime.health import Health
+from kalmesh.coordinator.runtime.health import LINK_DOWN_TICKS, Health
 from kalmesh.coordinator.runtime.replan import outage_of, replan
 from kalmesh.coordinator.scenario.model import Model, Scenario
 from kalmesh.errors import InputError
 
 # Under faults, health is reviewed at every multiple of this, and wherever an agent is halted or released.
 REVIEW_TICKS = 10
+_UNNOTICED_TICKS = LINK_DOWN_TICKS + 2 * REVIEW_TICKS
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +128,7 @@ class Supervisor:
         system, run = self.scenario.system, self.scenario.run
         someone_left = len(outage.agents) < len(self.scenario.agents)
         if outage != self._planned and run.replan and isinstance(system, Model) and someone_left:
-            # Each agent brings its own estimate, so the new plan must allow for the worst of them.
-            P0 = predict(max(self.covariances(tick - 1).values(), key=np.trace), system)
+            P0 = self._handover_covariance(tick, system)
             return lambda: _attempt(lambda: replan(self.scenario, outage, tick, P0), outage)
         if self.latest.ends is not None and self.latest.ends <= tick + ahead_ticks:
             return lambda: _attempt(lambda: (next(self._rest), self._rest), None)
@@ -163,6 +163,16 @@ class Supervisor:
     def covariances(self, tick: int) -> dict[str, Matrix]:
         stage = self.stage_at(tick)
         return {name: schedule.at(tick - stage.origin) for name, schedule in stage.plan.covariances.items()}
+
+    def _handover_covariance(self, tick: int, model: Model) -> Matrix:
+        """Each agent brings its own estimate to a new plan, which must allow for the worst of them.
+
+        What the old plan expected to learn since the trouble began was not learnt, so that is not counted on. It
+        matters for a static state, where too much trust in the prior never wears off.
+        """
+        stage, before = self.stage_at(tick - 1), tick - _UNNOTICED_TICKS
+        earlier = [stage.plan.scenario.model.P0] if before < stage.origin else self.covariances(before).values()
+        return predict(max([*earlier, *self.covariances(tick - 1).values()], key=np.trace), model)
 
     def _describe(self, plan: Plan, outage: Outage) -> str:
         lost = sorted(outage.agents) + [f"{sender} > {receiver}" for sender, receiver in sorted(outage.links)]
