@@ -31,10 +31,11 @@ def ring(agents: int, **run: Any) -> dict[str, Any]:
     }
 
 
-def run_command(scenario: dict[str, Any], folder: Path) -> list[str]:
-    """The `kalmesh run` of this scenario, which leaves its record in folder/run."""
-    path = folder / "scenario.yaml"
-    path.write_text(json.dumps(scenario))
+def run_command(source: dict[str, Any] | Path, folder: Path) -> list[str]:
+    """The `kalmesh run` of a scenario or a plan file, which leaves its record in folder/run."""
+    path = source if isinstance(source, Path) else folder / "scenario.yaml"
+    if path is not source:
+        path.write_text(json.dumps(source))
     return [str(KALMESH), "run", str(path), "--out", str(folder / "run"), "--force", "--no-report"]
 
 

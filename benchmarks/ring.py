@@ -54,7 +54,10 @@ def _contenders(agents: int, folder: Path) -> dict[str, tuple[Run, int]]:
     expected: dict[int, dict[str, np.ndarray]] = {}
 
     def ours(ticks: int) -> tuple[float, float]:
-        return cpu_seconds(run_command(ring(agents, ticks=ticks), folder))[0], summary(folder)["ticks_per_second"]
+        # Designed beforehand, as the peers' plan is: the design's noise would not cancel.
+        if not (own_plan := folder / f"{ticks}.plan").exists():
+            kalmesh.design(ring(agents, ticks=ticks), out=own_plan)
+        return cpu_seconds(run_command(own_plan, folder))[0], summary(folder)["ticks_per_second"]
 
     def peer(module: str, *more: str, launcher: tuple[str, ...] = ()) -> Run:
         def run(ticks: int) -> tuple[float, float]:

@@ -1,6 +1,9 @@
 """Lockstep: a tick runs as soon as its inputs are there, so the result does not depend on scheduling."""
 
+import os
+import sys
 import time
+from contextlib import suppress
 from math import inf
 
 import zmq
@@ -18,10 +21,23 @@ _LONGEST_WAIT_S = 120.0
 _WAKE_MS = 50
 
 
+def _prefer_throughput() -> None:
+    """Keep ZeroMQ's thread from preempting ours at each send, so that it wakes once for all of a tick's messages.
+
+    Lockstep has no deadline to miss by this. A policy that the user chose stays.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError):
+            for thread in map(int, os.listdir("/proc/self/task")):
+                if os.sched_getscheduler(thread) == os.SCHED_OTHER:
+                    os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
+
+
 class LockstepLoop(Loop):
     def __init__(self, around: Surroundings) -> None:
         super().__init__(around)
         around.socket.rcvtimeo = _WAKE_MS
+        _prefer_throughput()
 
     def obey(self, orders: Orders) -> None:
         """A neighbour's death must end a wait at once."""
