@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import suppress
 from math import inf
+from pathlib import Path
 
 import zmq
 
@@ -28,7 +29,7 @@ def _prefer_throughput() -> None:
     """
     if sys.platform == "linux":
         with suppress(OSError):
-            for thread in map(int, os.listdir("/proc/self/task")):
+            for thread in (int(each.name) for each in Path("/proc/self/task").iterdir()):
                 if os.sched_getscheduler(thread) == os.SCHED_OTHER:
                     os.sched_setscheduler(thread, os.SCHED_BATCH, os.sched_param(0))
 

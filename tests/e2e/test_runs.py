@@ -1,5 +1,7 @@
 """Whole runs on real processes."""
 
+import os
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -140,3 +142,10 @@ def test_replay_asks_what_another_estimator_would_have_done(tmp_path):
     second, expected = api.open_run(tmp_path / "second"), api.run(data, overrides=["estimator.kind=alone"])
     assert_same_estimates(second, expected)
     assert second.summary["agents"]["a0"]["rmse"] == pytest.approx(expected.summary["agents"]["a0"]["rmse"])
+
+
+@pytest.mark.parametrize(("clock", "policy"), [({}, "SCHED_BATCH"), ({"period": 0.05}, "SCHED_OTHER")])
+def test_only_lockstep_agents_trade_latency_for_throughput(tmp_path, clock, policy):
+    with started("run", write_scenario(tmp_path, ring_scenario(2, **clock)), "--out", tmp_path / "run"):
+        agents = reach(tmp_path / "run", 5)["agents"].values()
+        assert {os.sched_getscheduler(agent["pid"]) for agent in agents} == {getattr(os, policy)}
