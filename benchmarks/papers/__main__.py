@@ -3,6 +3,7 @@
 import argparse
 import pkgutil
 import time
+from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
@@ -21,7 +22,9 @@ def main() -> None:
     for name in options.names or experiments:
         print(f"== {name}", flush=True)
         started = time.perf_counter()
-        experiments[name](options.out)
+        # A process for each, so that the peak memory that one reports is its own.
+        with ProcessPoolExecutor(1) as process:
+            process.submit(experiments[name], options.out).result()
         print(f"{name} took {time.perf_counter() - started:.1f} s.\n", flush=True)
 
 
