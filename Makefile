@@ -9,7 +9,7 @@ demo: $(VENV)/.product
 	$(BIN)/kalmesh run tracking
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 --dist loadgroup
+	$(BIN)/pytest -n 4 --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

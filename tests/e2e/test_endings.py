@@ -121,7 +121,7 @@ def test_runs_at_once_do_not_collide_and_none_is_overwritten_unasked(tmp_path):
 def test_a_full_disk_is_one_message_and_what_was_stored_stays_readable(tmp_path, on):
     disk = tmp_path / "disk"
     disk.mkdir()
-    mounted = subprocess.run(["mount", "-t", "tmpfs", "-o", "size=6m", "tmpfs", disk], capture_output=True)
+    mounted = subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", disk], capture_output=True)
     need(mounted.returncode == 0, "mounting a small disk needs root")
     try:
         done = kalmesh("run", write_scenario(tmp_path, ring_scenario(4)), "--on", on, "--out", disk / "run", status=1)
