@@ -8,10 +8,11 @@ from typing import Any
 from benchmarks.common import cpu_so_far_s, ring, run_command, running, show, status_at
 from kalmesh.coordinator.design.compiler import design
 from kalmesh.coordinator.design.kinds import designer_of
+from kalmesh.coordinator.design.plan import Plan
+from kalmesh.coordinator.design.planfile import save_plan
 from kalmesh.coordinator.scenario.load import from_mapping
-from kalmesh.errors import InputError
 
-SIZES, DESIGNED_TICKS = (5, 50), 100
+SIZES, TICKS, PERIOD_S, WATCHED_S = (5, 50), 100, 0.1, 5.0
 STATIC = {"A": [1, 1, 1, 1], "Q": 0, "P0": 1}
 POPULATION = {"states": ["x"], "actions": ["u"], "A": 0.9, "A_bar": 0.05, "B": 1, "C": 1, "Q": 1, "R": 1, "P0": 1}
 TREE = {"topology": "tree"}
@@ -49,29 +50,26 @@ def measure() -> None:
     rows = []
     for kind in SETTINGS:
         designer_of(kind)  # so that its imports are not timed
-        try:
-            small, large = (_figures(kind, agents) for agents in SIZES)
-        except InputError as refusal:
-            print(f"{kind}: {refusal}")
-            continue
-        forms = ".2f", ",.0f", ",.0f", ",.0f"
+        small, large = (_figures(kind, agents) for agents in SIZES)
+        forms = ".2f", ",.0f", ",.0f", ".1f"
         rows.append([kind, *(f"{a:{form}} → {b:{form}}" for a, b, form in zip(small, large, forms, strict=True))])
-    show(["kind", f"design of {DESIGNED_TICKS} ticks, s", "tables, KiB", "numbers/tick", "coordinator µs/tick"], rows)
+    show(["kind", "design, s", "tables, KiB", "numbers/tick", "coordinator, % of a core"], rows)
 
 
 def _figures(kind: str, agents: int) -> tuple[float, float, float, float]:
-    scenario = from_mapping(scenario_of(kind, agents, ticks=DESIGNED_TICKS)).scenario
+    scenario = from_mapping(scenario_of(kind, agents, ticks=TICKS, period=PERIOD_S)).scenario
     began = time.process_time()
     plan = design(scenario)
-    return time.process_time() - began, plan.table_bytes / 1024, plan.numbers_per_tick, _coordinator_us(kind, agents)
+    return time.process_time() - began, plan.table_bytes / 1024, plan.numbers_per_tick, 100 * _coordinator_share(plan)
 
 
-def _coordinator_us(kind: str, agents: int) -> float:
-    """At 20 Hz, where every agent reports every tick."""
+def _coordinator_share(plan: Plan) -> float:
+    """Of a core, in the middle of a real-time run."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        with running(run_command(scenario_of(kind, agents, ticks=DESIGNED_TICKS, period=0.05), folder)) as process:
-            first = status_at(folder, 10, process)
-            before = cpu_so_far_s(first["pid"])
-            last = status_at(folder, 70, process)
-            return 1e6 * (cpu_so_far_s(first["pid"]) - before) / (last["tick"] - first["tick"])
+        save_plan(plan, folder / "plan")
+        with running(run_command(folder / "plan", folder)) as process:
+            pid = status_at(folder, 10, process)["pid"]
+            before = cpu_so_far_s(pid)
+            time.sleep(WATCHED_S)
+            return (cpu_so_far_s(pid) - before) / WATCHED_S
