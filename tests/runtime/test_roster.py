@@ -1,5 +1,7 @@
 from types import SimpleNamespace
 
+import pytest
+
 from kalmesh.agentd.keys import CoordinatorKey
 from kalmesh.agentd.protocol import Finish, Ping
 from kalmesh.coordinator.record.facts import AgentFacts, Facts
@@ -9,12 +11,27 @@ from kalmesh.coordinator.scenario.load import from_mapping
 from tests.support.cli import ring_scenario
 
 
-def test_a_retired_process_is_dismissed_only_once_it_has_a_successor():
-    scenario, sent = from_mapping(ring_scenario(3)).scenario, []
-    facts = Facts("12345678", "processes", None, True, False, 0.0, "0")
+def roster_of(agents, period_s=None):
+    """And the list of what it sends, as connection and body."""
+    scenario, sent = from_mapping(ring_scenario(agents)).scenario, []
+    facts = Facts("12345678", "processes", period_s, True, False, 0.0, "0")
     facts.agents = {name: AgentFacts() for name in scenario.by_name}
-    switchboard = SimpleNamespace(send=lambda connection, _, body: sent.append((connection, type(body))))
-    roster = Roster(scenario, facts, CoordinatorKey("", "secret", {}), switchboard)
+    switchboard = SimpleNamespace(send=lambda connection, _, body: sent.append((connection, body)))
+    keys = CoordinatorKey("", "secret", dict.fromkeys(scenario.by_name, "public"))
+    return Roster(scenario, facts, keys, switchboard), sent
+
+
+@pytest.mark.parametrize(("agents", "reports_per_s"), [(8, 160), (50, 1_000), (1_000, 1_000)])
+def test_a_crowd_does_not_flood_the_coordinator(agents, reports_per_s):
+    roster, sent = roster_of(agents, period_s=0.01)
+    roster.connect(roster.members["a0"], b"a0", closed_loop=False)
+    _, setup = sent[0]
+    assert agents / (setup.report_ticks * setup.period_s) == pytest.approx(reports_per_s)
+    assert agents / setup.heartbeat_s <= 200
+
+
+def test_a_retired_process_is_dismissed_only_once_it_has_a_successor():
+    roster, sent = roster_of(3)
 
     def ping(incarnation):
         body = Ping(incarnation, 1, 0.0)
@@ -26,4 +43,4 @@ def test_a_retired_process_is_dismissed_only_once_it_has_a_successor():
     assert not sent
     assert ping("new")
     assert not ping("old")
-    assert sent == [(b"old", Finish)]
+    assert [(connection, type(body)) for connection, body in sent] == [(b"old", Finish)]

@@ -155,8 +155,9 @@ class Desk:
         estimate = std = None
         if latest := session.supervisor.estimates.get(member.name):
             tick, estimate = latest[0], finite(latest[1].tolist())
-            P = session.supervisor.covariances(tick).get(member.name)
-            std = None if P is None else np.sqrt(np.maximum(np.diag(P), 0.0)).tolist()
+            stage = session.supervisor.stage_at(tick)
+            if P := stage.plan.covariances.get(member.name):
+                std = np.sqrt(np.maximum(np.diag(P.at(tick - stage.origin)), 0.0)).tolist()
         return {
             "state": state,
             "pid": facts.pid,

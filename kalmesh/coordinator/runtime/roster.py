@@ -23,6 +23,7 @@ _HEARTBEAT_S = 0.25
 _LOCKSTEP_HEARTBEAT_S = 1.0
 _MOST_PINGS_PER_S = 200
 _REPORT_S = 0.05
+_MOST_REPORTS_PER_S = 1_000
 _ANY_HOST = ("tcp://0.0.0.0:", "tcp://[::]:")
 
 
@@ -71,6 +72,7 @@ class Roster:
             self.members[link.receiver].senders.append(link.sender)
         usual_s = _HEARTBEAT_S if facts.period_s else _LOCKSTEP_HEARTBEAT_S
         self.heartbeat_s = max(usual_s, len(self.members) / _MOST_PINGS_PER_S)
+        self._report_s = max(_REPORT_S, len(self.members) / _MOST_REPORTS_PER_S)
         self.faults: tuple[Fault, ...] = ()
         self.start: float | None = None
         self._outdated: set[Member] = set()
@@ -126,7 +128,7 @@ class Roster:
             period_s=period_s,
             ticks=scenario.run.ticks,
             heartbeat_s=self.heartbeat_s,
-            report_ticks=1 if closed_loop or not period_s else max(1, int(_REPORT_S / period_s)),
+            report_ticks=1 if closed_loop or not period_s else max(1, int(self._report_s / period_s)),
             states=scenario.states,
             actions=scenario.actions,
             channels=agent.channels,

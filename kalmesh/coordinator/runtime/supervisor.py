@@ -110,7 +110,7 @@ class Supervisor:
         made, x = 0, system.x0
         if self.estimates:
             newest = max(made for made, _ in self.estimates.values())
-            errors = self.covariances(newest)
+            errors = self._covariances(newest)
             recent = [each for each in errors if self.estimates.get(each, (-1,))[0] == newest] or [
                 each for each, (made, _) in self.estimates.items() if made == newest
             ][:1]
@@ -160,7 +160,7 @@ class Supervisor:
         self.stages = [*earlier[-2:], *(each for each in self.stages if earliest <= each.at < stage.at), stage]
         return stage
 
-    def covariances(self, tick: int) -> dict[str, Matrix]:
+    def _covariances(self, tick: int) -> dict[str, Matrix]:
         stage = self.stage_at(tick)
         return {name: schedule.at(tick - stage.origin) for name, schedule in stage.plan.covariances.items()}
 
@@ -171,8 +171,8 @@ class Supervisor:
         matters for a static state, where too much trust in the prior never wears off.
         """
         stage, before = self.stage_at(tick - 1), tick - _UNNOTICED_TICKS
-        earlier = [stage.plan.scenario.model.P0] if before < stage.origin else self.covariances(before).values()
-        return predict(max([*earlier, *self.covariances(tick - 1).values()], key=np.trace), model)
+        earlier = [stage.plan.scenario.model.P0] if before < stage.origin else self._covariances(before).values()
+        return predict(max([*earlier, *self._covariances(tick - 1).values()], key=np.trace), model)
 
     def _describe(self, plan: Plan, outage: Outage) -> str:
         lost = sorted(outage.agents) + [f"{sender} > {receiver}" for sender, receiver in sorted(outage.links)]
