@@ -1,6 +1,5 @@
 """Our filter over HELICS: a value federate for each agent, on its default ZeroMQ core."""
 
-import socket
 import sys
 import time
 from collections.abc import Callable
@@ -13,9 +12,8 @@ from benchmarks.peers.job import Work, in_processes, open_plan, readings_of
 
 plan, ticks = open_plan(sys.argv[1]), int(sys.argv[2])
 readings, count = readings_of(plan, ticks), len(plan.tables)
-with socket.socket() as probe:
-    probe.bind(("127.0.0.1", 0))
-    port = probe.getsockname()[1]
+# Its cores take the ports that follow the broker's, so all must lie below those that the kernel hands out.
+port = 23_404
 
 
 def agent(rank: int, wait_for_all: Callable[[], object]) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 import json
 import multiprocessing
+import sys
 from collections.abc import Callable, Sequence
+from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +51,11 @@ def in_processes(count: int, agent: Callable[[int, Callable[[], object]], dict[s
     ]
     for process in processes:
         process.start()
+    # Those that are left end with us, since they are daemons.
+    while left := [process.sentinel for process in processes if process.exitcode is None]:
+        if not wait(left, PATIENCE_S / 10) or any(process.exitcode for process in processes):
+            sys.exit("An agent of this peer died or hangs.")
     report([results.get(timeout=PATIENCE_S) for _ in processes])
-    for process in processes:
-        process.join(PATIENCE_S)
 
 
 def report(results: Sequence[dict[str, Any]]) -> None:
