@@ -15,6 +15,8 @@ from kalmesh.errors import KalmeshError
 
 _CLOSING_S = 5.0
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Left to itself glibc raises this, and each agent then keeps every large buffer that it has once needed.
+_RETURN_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "65536"}
 # A Unix socket's path holds about a hundred bytes.
 _LONGEST_SCRATCH = 60
 
@@ -30,13 +32,14 @@ class Processes:
         self._children: dict[str | None, int] = {}
         self._messages: dict[int, str] = {}
         self._pending = b""
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("AGENTD_")}
         # In a session of its own, so that Ctrl-C reaches only us and the run can end in good order.
         self._nursery = subprocess.Popen(
             [sys.executable, "-P", "-m", "kalmesh.deploy.nursery", self._scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
-            env={name: value for name, value in os.environ.items() if not name.startswith("AGENTD_")} | _ONE_THREAD,
+            env=_RETURN_MEMORY | inherited | _ONE_THREAD,
             start_new_session=True,
         )
         assert self._nursery.stdin and self._nursery.stdout
