@@ -18,7 +18,7 @@ import numpy as np
 import kalmesh
 from benchmarks.common import cpu_seconds, ring, run_command, show, summary
 
-ROUNDS = 5
+ROUNDS = 15
 AGENT_TICKS = 96_000
 SHORT_TICKS = 200
 # HELICS is given a shorter run.
